@@ -6,23 +6,26 @@ import asyncio
 import os
 import socket
 from collections import deque
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from idnc_net.coding.policy import Chooser, Policy
 from idnc_net.errors import IdncError, UsageError
 from idnc_net.net.incoming import Incoming
 from idnc_net.net.options import Loss, Network, check_name
+from idnc_net.net.outputs import path_sink
 from idnc_net.net.receiving import Receiving
 from idnc_net.net.sending import Sending
-from idnc_net.net.storage.files import path_sink
 from idnc_net.net.storage.opening import Sendable, open_source
 from idnc_net.net.storage.pipes import descriptor_of
 from idnc_net.net.storage.sinks import Sink, StreamSink
+from idnc_net.net.storage.sources import Source
+from idnc_net.net.storage.worker import Worker
+from idnc_net.net.trees.source import TreeSource
 from idnc_net.net.udp.following import Follower
 from idnc_net.net.udp.interfaces import header_bytes
 from idnc_net.policies import ignored_options, load_policy
@@ -35,6 +38,8 @@ from idnc_net.protocol.wire.limits import MAX_RECEIVERS
 
 _NETWORK, _NO_LOSS = Network(), Loss()
 _TRANSFERS_REMEMBERED = 1024
+# Only version 0.1.0 reads it. With the tree's own name it might fail on that directory before it is told why it cannot.
+_TREE_FILENAME = "idnc-tree"
 
 
 class TransferError(IdncError):
@@ -46,7 +51,7 @@ class TransferError(IdncError):
 
 
 async def send(
-    source: Sendable,
+    source: Sendable | Sequence[str | os.PathLike[str]],
     network: Network = _NETWORK,
     *,
     receivers: int | None = None,
@@ -66,7 +71,7 @@ async def send(
     on_progress: Callable[[SendResult], None] | None = None,
     on_trace: Callable[[Record], None] | None = None,
 ) -> SendResult:
-    """Send a path, bytes, an open file or an async stream of bytes.
+    """Send a file or directory, a list of them, bytes, an open file or an async stream of bytes.
 
     Returns when every receiver expected has confirmed the hash, and raises TransferError otherwise.
     With `serve`, it keeps offering the source until it is cancelled.
@@ -81,17 +86,20 @@ async def send(
     if chosen.needs_kept and keep is False:
         raise UsageError(f"policy {chosen.name} needs receivers that keep XORs: leave out --no-keep")
     follower = Follower(network.group, network.interface, is_daemon=serve)
-    with closing(open_source(source, size)) as opened:
+    with closing(await _open(source, size)) as opened:
         if serve and opened.size is None:
             raise UsageError("--serve needs a file, since a pipe cannot be replayed: save it first")
         settings = SenderSettings(
             policy=chosen,
             name=name or opened.filename or "stdin",
-            filename=opened.filename or name or "stdin",
+            filename=_TREE_FILENAME if opened.files is not None else opened.filename or name or "stdin",
             size=opened.size,
             tag=opened.tag,
             attributes=opened.attributes,
             declared_size=opened.declared_size,
+            blocks=opened.blocks,
+            block_count=opened.block_count,
+            files=opened.files,
             receivers=receivers,
             wait_s=wait_s,
             timeout_s=network.timeout_s or DEFAULT_TIMEOUT_S,
@@ -105,9 +113,12 @@ async def send(
             header_bytes=header_bytes(follower.group),
         )
         policy_name = policy if isinstance(policy, str) else f"object {chosen.name}"
-        for warning in ignored_options([policy_name], alpha=alpha, keep=keep):
+        warnings = [
+            Notice("warning", text) for text in ignored_options([policy_name], alpha=alpha, keep=keep)
+        ]
+        for notice in [*warnings, *opened.notices]:
             if on_notice:
-                on_notice(Notice("warning", warning))
+                on_notice(notice)
         result = await Sending(opened, settings, follower, on_notice, on_progress, on_trace).run(
             network, start
         )
@@ -189,6 +200,23 @@ async def receive_each(
             dealt_with.append(transfer)
         yield result
         follower.look(has_peers=False)
+
+
+async def _open(source: Sendable | Sequence[str | os.PathLike[str]], size: int | None) -> Source:
+    if isinstance(source, list | tuple):
+        if not source or not all(isinstance(path, str | os.PathLike) for path in source):
+            raise UsageError("a list to send must hold one path or more, and nothing else")
+        paths = list(map(os.fspath, source))
+    elif isinstance(source, str | os.PathLike):
+        paths = [os.fspath(source)]
+    else:
+        return open_source(cast(Sendable, source), size)
+    if len(paths) == 1 and not os.path.isdir(paths[0]):
+        return open_source(paths[0], size)
+    if size is not None:
+        raise UsageError("--size is the length of a pipe: leave it out for a directory or several files")
+    with closing(Worker()) as worker:
+        return await worker.call(partial(TreeSource, paths))
 
 
 def _policy(policy: str | Policy | Chooser, alpha: float | None) -> Policy:

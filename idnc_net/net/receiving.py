@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from idnc_net.net.daemon import Daemon
 from idnc_net.net.options import Loss, Network
-from idnc_net.net.storage.sinks import Sink
+from idnc_net.net.storage.sinks import Sink, refuse_tree
 from idnc_net.net.udp import membership
 from idnc_net.net.udp.choice import check_transport, open_transport
 from idnc_net.net.udp.following import Follower
@@ -20,7 +20,8 @@ from idnc_net.net.udp.interfaces import Route
 from idnc_net.net.udp.sockets import buffer_bytes, feedback_socket, group_socket
 from idnc_net.net.udp.transport import Arrivals, Transport, Unplugged
 from idnc_net.protocol.advice import FORGETFUL_SWITCH, Obstacle
-from idnc_net.protocol.events import Abandon, Commit, Discard, Notice, Prepare, Rewind
+from idnc_net.protocol.blocks.records import Seal
+from idnc_net.protocol.events import Abandon, Begin, Commit, Discard, Notice, Prepare, Rewind, TakeStock
 from idnc_net.protocol.receiver.machine import Receiver
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.results import ReceiveResult
@@ -135,6 +136,10 @@ class Receiving(Daemon[ReceiveResult]):
                 case Abandon():
                     self._wanted = None
                     self._spawn(self._abandon())
+                case Begin(plain_from):
+                    self._sink.begin(plain_from)
+                case TakeStock(seal):
+                    self._spawn(self._take_stock(seal))
                 case Rewind() | Discard():
                     self._sink.empty()
                 case Commit():
@@ -150,6 +155,8 @@ class Receiving(Daemon[ReceiveResult]):
 
     async def _prepare(self, announce: Announce) -> None:
         async with self._sink_lock:
+            if self._is_open:
+                refuse_tree(announce, "a stream")
             output = Output(announce) if self._is_open else await self._sink.open(announce)
             self._is_open = True
         if announce is not self._wanted:
@@ -164,6 +171,12 @@ class Receiving(Daemon[ReceiveResult]):
                 old, self._sink, self._is_open = self._sink, self._new_sink(), False
                 self._sink.wake = self.step
                 await old.close()
+
+    async def _take_stock(self, seal: Seal | None) -> None:
+        sink = self._sink
+        stock = await sink.take_stock(seal)
+        if sink is self._sink:
+            self.machine.stock_taken(stock, self._loop.time())
 
     async def _commit(self) -> None:
         await self._sink.commit()

@@ -19,7 +19,8 @@ from idnc_net.net.udp.overhearing import Ear
 from idnc_net.net.udp.sockets import buffer_bytes, sender_socket
 from idnc_net.net.udp.transport import Arrivals, Transport, Unplugged
 from idnc_net.protocol.advice import Obstacle
-from idnc_net.protocol.events import Address, HashPrefix, Inquire, Listen, Notice, ReadFrom
+from idnc_net.protocol.blocks.composer import Plan
+from idnc_net.protocol.events import Address, HashPrefix, Inquire, Listen, Notice, Read
 from idnc_net.protocol.results import SendResult
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.tracing import Record
@@ -98,10 +99,10 @@ class Sending(Daemon[SendResult]):
         self._transport.send(trains, self._group)
         while machine.events:
             match machine.events.popleft():
-                case ReadFrom(offset):
+                case Read(plan):
                     if self._reading:
                         self._reading.cancel()
-                    self._reading = self._spawn(self._read(offset))
+                    self._reading = self._spawn(self._read(plan))
                 case HashPrefix(length):
                     self._spawn(self._hash_prefix(length))
                 case Listen(is_wanted):
@@ -143,10 +144,10 @@ class Sending(Daemon[SendResult]):
             await self._start.wait()
             self._machine.start(self._loop.time())
 
-    async def _read(self, offset: int) -> None:
+    async def _read(self, plan: Plan | None) -> None:
         machine = self._machine
         try:
-            reader = await self._source.reader(offset)
+            reader = self._source.reader(plan)
             while True:
                 while not machine.wants_input:
                     self._hungry.clear()
@@ -162,7 +163,7 @@ class Sending(Daemon[SendResult]):
                     return
         except OSError as error:
             raise _unreadable(error) from None
-        machine.finish(reader.hasher.hashes(), self._loop.time())
+        machine.finish(reader.hashes(), self._loop.time())
 
     async def _hash_prefix(self, length: int) -> None:
         try:

@@ -33,6 +33,8 @@ REFUSALS = {
     Reason.FULL: f"the sender has its limit of {MAX_RECEIVERS} receivers: try again later",
 }
 
+NO_TREES = "a receiver of idnc-net 0.1.0 cannot take a directory or several files: upgrade that receiver"
+
 WRONG_DATA = "so the data is wrong: send it again, with a key if the network is not yours"
 
 FORGETFUL_SWITCH = (

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from idnc_net.protocol.blocks.composer import Plan
+from idnc_net.protocol.blocks.records import Seal
 from idnc_net.protocol.wire.messages import Announce
 
 
@@ -24,10 +26,11 @@ class Notice:
 
 
 @dataclass(frozen=True, slots=True)
-class ReadFrom:
-    """A pass begins: read the source from this offset on into `Sender.vacancy`, then call `Sender.finish`."""
+class Read:
+    """A pass begins: read what it carries into `Sender.vacancy`, then call `Sender.finish`."""
 
-    offset: int
+    plan: Plan | None
+    """For a `Composer`. A pipe has none."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +68,20 @@ class Prepare:
 
 
 @dataclass(frozen=True, slots=True)
+class Begin:
+    """What is read from now on is a new stream: call `Assembler.begin` before the next write."""
+
+    plain_from: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class TakeStock:
+    """After all that was written, give `Receiver.stock_taken` the result of `Assembler.take_stock`."""
+
+    seal: Seal | None
+
+
+@dataclass(frozen=True, slots=True)
 class Rewind:
     """What the sink holds is no prefix of the source: empty it before the next write."""
 
@@ -79,5 +96,5 @@ class Discard:
     """What the sink holds failed verification, and is of no use to a later run."""
 
 
-SenderEvent = Notice | ReadFrom | HashPrefix | Listen | Inquire
-ReceiverEvent = Notice | Prepare | Abandon | Rewind | Commit | Discard
+SenderEvent = Notice | Read | HashPrefix | Listen | Inquire
+ReceiverEvent = Notice | Prepare | Abandon | Begin | TakeStock | Rewind | Commit | Discard

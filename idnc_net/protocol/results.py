@@ -85,6 +85,8 @@ class SendResult:
     latest_repair: Repair | None = None
     buffer_limited: bool = False
     """A receiver's socket buffer has held the rate down."""
+    files: int | None = None
+    """The regular files of a tree. None for anything else."""
 
     @property
     def status(self) -> int:
@@ -136,6 +138,8 @@ class ReceiveResult:
     """The socket buffer that the system granted."""
     is_pipe: bool = False
     """The source cannot be replayed, so a partial copy cannot be resumed."""
+    files: int | None = None
+    """The regular files of a tree, once its listing has arrived. None for anything else."""
 
     @property
     def status(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from idnc_net.coding.policy import Policy
 from idnc_net.protocol.wire.limits import STANDARD_DATAGRAM
-from idnc_net.protocol.wire.messages import Attributes
+from idnc_net.protocol.wire.messages import Attributes, Blocks
 from idnc_net.protocol.wire.sealing import Key
 
 DEFAULT_TIMEOUT_S = 10.0
@@ -46,6 +46,10 @@ class SenderSettings:
     attributes: Attributes | None = None
     declared_size: int | None = None
     """The length that a pipe must turn out to have."""
+    blocks: Blocks | None = None
+    block_count: int = 0
+    files: int | None = None
+    """Of a tree."""
 
     @property
     def standard_bytes(self) -> int:
@@ -79,6 +83,8 @@ class ReceiverSettings:
     """What the system lets the socket hold while the receiver is busy."""
     ignored: frozenset[int] = frozenset()
     """Transfers that an earlier receiver of the same daemon has dealt with."""
+    reads_records: bool = True
+    """Otherwise it takes only plain streams, as version 0.1.0 does."""
 
     @property
     def buffer_packets(self) -> int:

@@ -21,7 +21,7 @@ USAGE = (ROOT / "docs" / "usage.md").read_text()
 @pytest.mark.parametrize("module", [send, receive])
 def test_every_option_is_described(module):
     for name, hint in get_type_hints(module.command, include_extras=True).items():
-        if name not in ("file", "return"):
+        if name not in ("paths", "return"):
             assert hint.__metadata__[0].envvar == f"IDNC_{name.upper()}"
             assert f"| `--{name.replace('_', '-')}" in USAGE
 

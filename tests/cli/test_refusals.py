@@ -10,10 +10,14 @@ from idnc_net.cli.app import main
 from tests.e2e.harness import own_group
 
 REFUSALS = {
-    "send": "Missing argument",
+    "send": "nothing to send",
     "send missing": "cannot read 'missing': No such file",
     "send 'red\x1b[31m'": "red\\x1b[31m",
-    "send .": "pipe it through tar",
+    "send /": "no name to arrive under",
+    "send data -": "save it as a file",
+    "send data /dev/null": "it is a device",
+    "send data absent": "cannot read",
+    "send . --size 5": "--size is the length of a pipe",
     "send data --frobnicate": "idnc send --help",
     "send data --group nonsense": "--group: 'nonsense' is not an address",
     "send data --group 239.1.2.3:0": "not a usable port",
@@ -42,7 +46,7 @@ REFUSALS = {
     "receive 'my file'": "give --output 'my file'",
     "receive -o data": "give --overwrite",
     "send data --quiet --policy ct --alpha 1 --rate 100": "ambiguous",
-    "send data data": "extra argument",
+    "send data data": "would both arrive as",
     "receive --loss 1": "--loss",
     "receive --loss 20": "ambiguous",
     "receive --feedback-loss -0.1": "--feedback-loss",

@@ -129,6 +129,8 @@ class Site:
         """At the rates that tests give, this is still being sent when they end."""
         with open(path := self.directory / "data.bin", "wb") as file:
             file.truncate(1 << 30)
+            for offset in range(0, 1 << 30, 1 << 17):  # a block of zeros would not be sent
+                os.pwrite(file.fileno(), b"\1", offset)
         return path
 
     def copy(self, label, name="data.bin"):

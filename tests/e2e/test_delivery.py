@@ -45,7 +45,9 @@ def test_sizes_around_one_packet_from_a_file_and_a_pipe(site, transport):
             sender = send_as(site, kind, source, "--receivers", 4, "--transport", transport).ends(0)
             assert sender.outcomes == dict.fromkeys(LOSSES, "verified")
             if all(receiver["datagram_bytes"] == 1472 for receiver in sender.report["receivers"]):
-                assert sender.report["packets"] == packets
+                assert sender.report["packets"] == (
+                    packets if kind == "pipe" else -(-(size and size + 9) // PACKET)
+                )
             for label in LOSSES:
                 assert site.copy(label, source.name).read_bytes() == source.read_bytes()
     for receiver in receivers.values():

@@ -99,7 +99,7 @@ def test_a_file_that_changes_is_a_failure(site, change):
 def test_a_file_that_changes_while_it_is_read_is_a_failure(site):
     source, receiver = site.endless_file(), site.receive("a", output="-")
     sender = site.send(source, "--receivers", 1)
-    assert receiver.read(1) == b"\0"
+    assert receiver.read(1) == b"\1"
     os.truncate(source, 1 << 29)
     assert len(receiver.read()) < 1 << 29
     for process in (sender, receiver):
@@ -167,7 +167,8 @@ def test_a_stalled_sink_is_named_and_holds_the_sender_back_in_flat_memory(site):
     sender.says('receiver=stalled address=127.0.0.1 cause="its output is slow"')
     for process in (sender, receiver):
         assert psutil.Process(process.popen.pid).memory_info().rss < 100e6
-    assert receiver.read(40_000_000) == bytes(40_000_000)
+    with open(source, "rb") as file:
+        assert receiver.read(40_000_000) == file.read(40_000_000)
     receiver.signal(signal.SIGTERM)
     receiver.ends(130), sender.says("receiver failed receiver=stalled")
 
@@ -237,8 +238,7 @@ def test_a_receiver_resumes_after_kill_9_and_counts_as_the_same(site, damaged):
         with open(site.partial("a"), "r+b") as partial:
             partial.write(b"rot")
     site.delivers(source, sender, a=(receiver := site.receive("a")))
-    assert receiver.report["resumed_bytes"] == (0 if damaged else held)
-    assert ("starting over" in receiver.log) == damaged
+    assert receiver.report["resumed_bytes"] == held - damaged * (1 << 14)
     assert [r["outcome"] for r in sender.report["receivers"]] == ["verified"]
     assert os.listdir(site.directory / "a") == ["data.bin"]
 

@@ -118,7 +118,7 @@ def test_jumbo_frames_are_used_as_far_as_every_path_carries_them(lan_site, port_
         "h1": 8972,
         "h2": datagram_bytes,
     }
-    assert sender.report["packets"] == 100
+    assert sender.report["packets"] == 101  # with the records' headers
     assert "warning" not in sender.log
 
 
@@ -175,8 +175,9 @@ def test_with_a_key_nothing_is_readable_on_the_wire(lan_site):
     (source := lan_site.directory / "secret-name").write_bytes(b"secret-data " * 2000)
     wire = lan_site.directory / "wire"
     for label, options in (("plain", ()), ("keyed", ("--key-file", "key"))):
+        lan_site.copy("secret-label", source.name).unlink(missing_ok=True)
         tap = lan_site.run("tap", [sys.executable, "-c", CAPTURE]).says("capturing")
-        receiver = lan_site.receive("secret-label", "--overwrite", *options)
+        receiver = lan_site.receive("secret-label", *options)
         sender = lan_site.send(source, "--receivers", 1, *options)
         lan_site.delivers(source, sender, **{"secret-label": receiver})
         until(lambda: wire.stat().st_size > source.stat().st_size)

@@ -112,3 +112,14 @@ def test_it_offers_other_content_under_the_same_name(site, old, size):
         receiver.says("different content")
         first.signal(signal.SIGINT)
     site.delivers(fresh, second, a=receiver)
+
+
+def test_it_is_turned_away_from_a_tree_with_a_reason(site, old):
+    (site.directory / "tree").mkdir()
+    site.file(1000, "tree/file")
+    olds, new = [site.receive(label, **old).says("listening") for label in "ab"], site.receive("new")
+    sender = site.send(site.directory / "tree", "--receivers", 3)
+    for process, status in ((olds[0], 1), (olds[1], 1), (sender, 3)):
+        process.ends(status, "cannot take a directory")
+    new.ends(0)
+    assert [os.listdir(site.directory / label) for label in ("a", "b", "new")] == [[], [], ["tree"]]

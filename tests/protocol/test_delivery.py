@@ -52,7 +52,7 @@ def test_bytes_order_and_cost(link, most):
     for host in room.receivers:
         host.on_output = partial(check_order, host)
     result = finish(room)
-    assert result.packets == 3000
+    assert result.packets == 3002  # with the records' headers
     assert result.transmissions <= most * result.packets
 
 

@@ -9,13 +9,15 @@ from idnc_net.coding.policy import Policy
 from idnc_net.errors import IdncError
 from idnc_net.lab.virtual.hosts import LAN
 from idnc_net.lab.virtual.soak import Schedule, soak
+from idnc_net.protocol.blocks.composer import Composer
 from idnc_net.protocol.results import Outcome
 from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.limits import MAX_WINDOW
 from idnc_net.protocol.wire.messages import Phase
-from tests.protocol.rooms import PACKET, drop, finish, lossy, make_room, random_bytes
+from tests.protocol.rooms import PACKET, drop, finish, lossy, make_room
 
 SIZE = 1000 * PACKET
+BLOCK = 1 << 14
 RATE = 5e6  # so that a transfer of SIZE runs for some 2.5 s
 
 
@@ -84,15 +86,19 @@ def test_an_idle_pipe_is_not_silence():
     finish(room)
 
 
-def test_wrong_data_is_never_a_success():
-    room = slow_room()
-    room.senders[0].written = SIZE // 2
-    room.run(1)
-    room.senders[0].data = random_bytes(SIZE, seed=9)
-    room.senders[0].write(SIZE // 2)
-    result, _ = ended(room)
-    assert result.status == 1
-    assert all("hash differs" in own(host).cause and not host.output for host in room.receivers)
+@pytest.mark.parametrize("is_file", [True, False])
+def test_wrong_data_is_never_a_success(is_file, monkeypatch):
+    def flip(composer, room):
+        count = read_into(composer, room)
+        room[count // 2] ^= count > 10_000
+        return count
+
+    read_into = Composer.read_into
+    monkeypatch.setattr(Composer, "read_into", flip)
+    room = make_room(100_000, [LAN], receiver={"is_file": is_file})
+    assert ended(room)[0].status == 1
+    assert "hash differs" in own(room.receivers[0]).cause and not room.receivers[0].committed
+    assert not (is_file and room.receivers[0].output)
 
 
 def test_a_failure_reaches_the_other_side_with_its_cause():
@@ -128,7 +134,7 @@ def test_a_long_wait_is_explained():
     finish(room)
     assert room.senders[0].said("still waiting for receivers")
     assert room.receivers[0].said("waiting for the sender")
-    assert room.senders[0].said("take the last bytes and confirm {'receivers': ['host2']}")
+    assert room.senders[0].said("check and store their copies {'receivers': ['host2']}")
 
 
 @pytest.mark.parametrize("whose", ["senders", "receivers"])
@@ -178,8 +184,8 @@ def test_a_restarted_receiver_fetches_what_it_lacks_and_counts_once(damaged):
     room.start(host, 2)
     result = finish(room)
     assert len(result.receivers) == 2
-    assert own(host).resumed_bytes == (0 if damaged else kept)
-    assert result.packets == (2000 if damaged else 1000 + -(-(SIZE - kept) // PACKET))
+    assert own(host).resumed_bytes == kept - damaged * BLOCK
+    assert result.packets * PACKET < 2 * SIZE - kept + (2 + damaged) * BLOCK
 
 
 def test_the_last_receiver_can_be_stopped_and_resumed():

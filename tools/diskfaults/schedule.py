@@ -20,9 +20,16 @@ from random import Random
 from tempfile import TemporaryDirectory
 
 from idnc_net.errors import IdncError
-from idnc_net.net.storage.files import path_sink
+from idnc_net.net.outputs import path_sink
 from idnc_net.net.storage.sinks import Sink, StreamSink
-from idnc_net.protocol.wire.messages import Announce, Attributes
+from idnc_net.protocol.blocks.composer import Composer
+from idnc_net.protocol.blocks.composer import Plan as PassPlan
+from idnc_net.protocol.blocks.layout import Layout
+from idnc_net.protocol.blocks.original import BytesFiles, Original
+from idnc_net.protocol.blocks.wants import unpack_wants
+from idnc_net.protocol.receiver.stock import BlockOutput
+from idnc_net.protocol.receiver.verification import Output
+from idnc_net.protocol.wire.messages import Announce, Attributes, Blocks
 from tools.diskfaults.disk import PAGE_BYTES, Disk
 from tools.diskfaults.kernel import FALLIBLE, FileSystem, Kernel, Plan
 
@@ -86,6 +93,11 @@ class Schedule:
         pages = [
             random.randbytes(PAGE_BYTES) if random.random() < 0.9 else bytes(PAGE_BYTES) for _ in range(20)
         ]
+        if self._whole and random.random() < 0.5:  # much like an earlier file
+            like = random.choice(sorted(self._whole)).ljust(_LARGEST_BYTES, b"\1")
+            pages = [
+                like[n * PAGE_BYTES :][:PAGE_BYTES] if random.random() < 0.7 else pages[n] for n in range(20)
+            ]
         self._data = b"".join(pages)[
             : random.choice([0, 1, PAGE_BYTES, *random.sample(range(_LARGEST_BYTES), 7)])
         ]
@@ -151,20 +163,47 @@ class Schedule:
 
     async def _transfer(self, overwrite: bool, random: Random) -> None:
         """Asks of the sink what the receiver's daemon does."""
-        sink, data = self._sink(overwrite), memoryview(self._data)
+        sink, size = self._sink(overwrite), len(self._data)
         sink.wake = lambda: None
+        blocks = Blocks(PAGE_BYTES * random.choice([1, 2]), size) if random.random() < 0.7 else None
         try:
             output = await sink.open(
-                Announce(_NAME, _NAME, len(data), bytes(8), 1472, 500, attributes=self._attributes)
+                Announce(_NAME, _NAME, size, bytes(8), 1472, 500, attributes=self._attributes, blocks=blocks)
             )
-            if not output.matches([data[: output.offset]]):
-                output.rewind()
-                sink.empty()
-            while output.offset < len(data):
-                sink.write(output.pass_on(data[output.offset :][: random.randint(1, 6 * PAGE_BYTES)]))
+            if isinstance(output, BlockOutput):
+                await self._send_blocks(sink, output, blocks.block_bytes, random)
+            else:
+                self._send_in_order(sink, output, random)
             await sink.commit()
         finally:
             await sink.close()
+
+    def _send_in_order(self, sink: Sink, output: Output, random: Random) -> None:
+        data = memoryview(self._data)
+        if not output.matches([data[: output.offset]]):
+            output.rewind()
+            sink.empty()
+        while output.offset < len(data):
+            sink.write(output.pass_on(data[output.offset :][: random.randint(1, 6 * PAGE_BYTES)]))
+
+    async def _send_blocks(self, sink: Sink, output: BlockOutput, block_bytes: int, random: Random) -> None:
+        """The first pass may be joined late."""
+        original, stock = (
+            Original(Layout([len(self._data)], block_bytes), BytesFiles(self._data)),
+            output.stock,
+        )
+        missed = random.choice([0, random.randint(0, original.layout.count)])
+        while not stock.seal:
+            if stock.is_wrong:
+                raise Broken("the blocks do not make the source")
+            wants = unpack_wants(stock.wants, original.layout.count)
+            plan = PassPlan(replace(wants, needs=bytes(missed) + wants.needs[missed:]), output.uses_blake3)
+            composer, missed = Composer(original, plan), 0
+            sink.begin(None)
+            while not composer.is_finished:
+                room = memoryview(bytearray(random.randint(1, 6 * PAGE_BYTES)))
+                sink.write(room[: composer.read_into(room)])
+            stock = await sink.take_stock(plan.seal)
 
     def _check_durable(self) -> None:
         self.disk.lose_power(lambda: False)

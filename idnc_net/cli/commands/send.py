@@ -1,7 +1,8 @@
-"""`idnc send`: offer a file or pipe to the group."""
+"""`idnc send`: offer files, directories or a pipe to the group."""
 
 from __future__ import annotations
 
+import os
 import shlex
 import sys
 from contextlib import closing
@@ -29,21 +30,21 @@ _POLICIES = (
 
 EXAMPLES = """
 idnc send image.bin --receivers 4      # start when four have joined
+idnc send models/llama data.bin        # a directory and a file
 idnc send image.bin --serve            # offer it to whoever comes
 tar -c photos | idnc send - --wait 30  # send a pipe, after 30 s
 """
 
 
 def command(
-    file: Annotated[
-        str,
+    paths: Annotated[
+        list[str] | None,
         typer.Argument(
-            metavar="FILE|-",
-            help="A file, a device, or - for standard input.",
-            envvar="IDNC_FILE",
-            show_envvar=False,
+            metavar="PATH...|-",
+            help="Files and directories, or one device, or - for standard input.",
+            show_default=False,
         ),
-    ],
+    ] = None,
     receivers: Annotated[
         int | None,
         option(
@@ -114,11 +115,13 @@ def command(
         Path | None, option("--trace", "FILE", "Record every decision, for `idnc plot`.", Heading.LOGS)
     ] = None,
 ) -> int:
-    """Send a file or pipe to many receivers at once."""
+    """Send files, directories or a pipe to many receivers at once."""
+    paths = _paths(paths)
+    file = paths[0]
     network = options.network_from(group, interface, key_file, timeout, transport, ttl)
-    source_path = "/dev/stdin" if file == "-" else file
-    check_writable(report, "--report", [source_path, key_file, trace])
-    check_writable(trace, "--trace", [source_path, key_file])
+    sources = ["/dev/stdin"] if file == "-" else paths
+    check_writable(report, "--report", [*sources, key_file, trace])
+    check_writable(trace, "--trace", [*sources, key_file])
     if file == "-" and sys.stdin is None:
         raise UsageError("standard input is closed: pipe something in, or give a file")
     tracer = TraceFile(trace) if trace else None
@@ -137,7 +140,7 @@ def command(
 
         stopped_by = run_until_signal(
             send(
-                sys.stdin.buffer if file == "-" else file,
+                sys.stdin.buffer if file == "-" else paths,
                 network,
                 receivers=receivers,
                 wait_s=parsed(parse_seconds, wait, "--wait"),
@@ -162,6 +165,16 @@ def command(
             if tracer.error:
                 display.notice(Notice("warning", tracer.error))
         return conclude(display, stopped_by, serve, report)
+
+
+def _paths(given: list[str] | None) -> list[str]:
+    """IDNC_FILE is read here, since the parser would split it at spaces."""
+    paths = given or [path for path in [os.environ.get("IDNC_FILE")] if path]
+    if not paths:
+        raise UsageError("nothing to send: give a file, a directory, or - for standard input")
+    if "-" in paths and len(paths) > 1:
+        raise UsageError("standard input cannot be sent with other paths: save it as a file first")
+    return paths
 
 
 def _receive_command(group: str, interface: str | None, name: str | None, key_file: Path | None) -> str:

@@ -131,6 +131,10 @@ def _own_outcome(result: ReceiveResult, status: int) -> Notice:
             "error", result.verdict, {"bytes": result.length or None, "kept": kept, "advice": advice}
         )
     fields = {"name": result.name, "path": result.path, "bytes": result.length, "sha256": result.sha256}
+    extras = {"files": result.files, "already_here": result.resumed_bytes or None}
+    extras = {name: value for name, value in extras.items() if value is not None}
     return Notice(
-        "info", f"verified {format_size(result.length)}", {**fields, "seconds": round(result.seconds, 2)}
+        "info",
+        f"verified {format_size(result.length)}",
+        {**fields, **extras, "seconds": round(result.seconds, 2)},
     )

@@ -9,26 +9,38 @@ from functools import partial
 from math import inf
 from random import Random
 
+from idnc_net.errors import IdncError
+from idnc_net.lab.virtual.memory import MemoryShelf
 from idnc_net.lab.virtual.network import Clock, Impairment, Wire
 from idnc_net.policies import load_policy
+from idnc_net.protocol.blocks.composer import Composer
+from idnc_net.protocol.blocks.layout import Layout, block_bytes_for
+from idnc_net.protocol.blocks.original import BytesFiles, Original, finished
+from idnc_net.protocol.blocks.shelf import Shelf
 from idnc_net.protocol.events import (
+    Abandon,
     Address,
+    Begin,
     Commit,
     Discard,
     HashPrefix,
     Inquire,
     Notice,
     Prepare,
-    ReadFrom,
+    Read,
+    ReceiverEvent,
     Rewind,
+    TakeStock,
 )
 from idnc_net.protocol.hashing import hashes_of
 from idnc_net.protocol.receiver.machine import Receiver
+from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.tracing import Record
 from idnc_net.protocol.settings import ReceiverSettings, SenderSettings
 from idnc_net.protocol.wire.buffers import Batch
+from idnc_net.protocol.wire.messages import Announce, Blocks
 
 LAN = Impairment(delay_s=0.0002)
 _CHUNK_BYTES = 1 << 16
@@ -120,8 +132,17 @@ class SenderHost(_Host):
         self.address = Address(f"sender{len(room.senders)}", 1)
         self.feedback_count = 0
         self.trace: Callable[[Record], None] | None = None
+        self.new_original = self._original_of_data
+
+    def _original_of_data(self) -> Original:
+        size = len(self.data)
+        block_bytes = self.settings.blocks.block_bytes if self.settings.blocks else block_bytes_for(size)
+        return Original(Layout([size], block_bytes), BytesFiles(self.data))
 
     def start(self) -> None:
+        self._original = self.new_original()
+        self._composer: Composer | None = None
+        self.settings = replace(self.settings, block_count=self._original.layout.count)
         self.machine = Sender(self.settings, self.room.random.getrandbits(64), self.clock.now, self.trace)
         self.running, self._offset, self._alarm_at = True, 0, inf
         self.step()
@@ -156,14 +177,22 @@ class SenderHost(_Host):
     def _serve(self, machine: Sender, now: float) -> None:
         while machine.events:
             match machine.events.popleft():
-                case ReadFrom(offset):
-                    self._offset = offset
+                case Read(plan):
+                    self._composer = Composer(self._original, plan) if plan else None
                 case HashPrefix(length):
-                    machine.prefix_hashed(length, hashes_of(self.data[:length]), now)
+                    machine.prefix_hashed(length, finished(self._original.hash_prefix(length)), now)
                 case Inquire(datagram, address):
                     self.outward.carry([datagram], partial(self.room.unicast, self.address.host, address))
                 case Notice() as notice:
                     self.notices.append(notice)
+        if self.settings.size is None:
+            self._read_pipe(machine, now)
+        while machine.wants_input and self._composer:
+            machine.fill(self._composer.read_into(machine.vacancy()), now)
+            if self._composer.is_finished:
+                machine.finish(None, now)
+
+    def _read_pipe(self, machine: Sender, now: float) -> None:
         while machine.wants_input and self._offset < self.written:
             room = machine.vacancy()[: min(self.written - self._offset, _CHUNK_BYTES)]
             room[:] = self.data[self._offset : self._offset + len(room)]
@@ -183,12 +212,19 @@ class ReceiverHost(_Host):
         self.settings, self.is_file = settings, is_file
         self.output = bytearray()
         self.keeps_output = True
+        """Otherwise it drops what it gets, and so asks for a plain stream, in which zeros cross too."""
+        self.new_shelf: Callable[[Announce], Shelf] = lambda announce: MemoryShelf(self.output, announce)
+        self.shelf: Shelf | None = None
+        self._blocks: BlockOutput | None = None
         self.committed = self.ever_committed = False
         self.sink_bps = inf
         self.sink_busy_until = 0.0
         self.on_output: Callable[[], None] | None = None
 
     def start(self) -> None:
+        if not self.keeps_output:
+            self.settings = replace(self.settings, reads_records=False)
+        self.close_shelf()
         self.machine = Receiver(self.settings, self.room.random.getrandbits(64), self.clock.now)
         self.running, self.committed, self._alarm_at = True, False, inf
         if not self.is_file:
@@ -213,7 +249,9 @@ class ReceiverHost(_Host):
         machine, now = self.machine, self.clock.now
         self._serve(machine, now)
         while self.sink_busy_until <= now and (chunk := machine.read(now)):
-            if self.keeps_output:
+            if self._blocks:
+                self._attempt(partial(self._blocks.assembler.feed, chunk))
+            elif self.keeps_output:
                 self.output += chunk
             self.sink_busy_until = now + 8 * len(chunk) / self.sink_bps
             if self.on_output:
@@ -228,20 +266,50 @@ class ReceiverHost(_Host):
         )
 
     def _serve(self, machine: Receiver, now: float) -> None:
-        while machine.events:
-            match machine.events.popleft():
-                case Prepare(announce):
-                    output = Output(announce, rewindable=self.is_file)
-                    output.resume(self.output)
-                    machine.prepared(output, now)
-                case Rewind() | Discard() if self.is_file:
-                    self.output.clear()
-                case Commit():
-                    self.committed = self.ever_committed = True
-                    self.room.committed += 1
-                    machine.committed(now)
-                case Notice() as notice:
-                    self.notices.append(notice)
+        while machine.events and self.running:
+            self._attempt(partial(self._carry_out, machine.events.popleft(), now))
+        if machine.done:
+            self.close_shelf()
+
+    def _attempt(self, job: Callable[[], None]) -> None:
+        try:
+            job()
+        except IdncError as error:
+            self.machine.fail(str(error), self.clock.now)
+
+    def _carry_out(self, event: ReceiverEvent, now: float) -> None:
+        machine, blocks = self.machine, self._blocks
+        match event:
+            case Prepare(announce) if announce.blocks and self.is_file and self.settings.reads_records:
+                self.shelf = self.new_shelf(announce)
+                self._blocks = BlockOutput(announce, self.shelf)
+                machine.prepared(self._blocks, now)
+            case Prepare(announce):
+                output = Output(announce, rewindable=self.is_file)
+                output.resume(self.output)
+                machine.prepared(output, now)
+            case Abandon():
+                self.close_shelf()
+            case Begin(plain_from) if blocks:
+                blocks.assembler.begin(plain_from)
+            case TakeStock(seal) if blocks:
+                machine.stock_taken(blocks.assembler.take_stock(seal), now)
+            case Rewind() | Discard() if self.is_file:
+                self.output.clear()
+            case Commit():
+                if blocks and self.shelf:
+                    blocks.assembler.complete()
+                    self.shelf.commit()
+                self.committed = self.ever_committed = True
+                self.room.committed += 1
+                machine.committed(now)
+            case Notice():
+                self.notices.append(event)
+
+    def close_shelf(self) -> None:
+        if self.shelf:
+            self.shelf.close()
+        self.shelf = self._blocks = None
 
 
 class Room:
@@ -269,6 +337,8 @@ class Room:
     ) -> SenderHost:
         tag = hashlib.sha256(data).digest()[:8]
         plain = SenderSettings(load_policy("mwvs"), "data", "data", None if pipe else len(data), tag)
+        if not pipe:
+            plain = replace(plain, blocks=Blocks(block_bytes_for(len(data)), len(data)))
         self.senders.append(SenderHost(self, data, replace(plain, **settings), link))  # type: ignore[arg-type]
         self.start(self.senders[-1], start_s)
         return self.senders[-1]

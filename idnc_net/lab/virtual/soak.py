@@ -17,6 +17,7 @@ from idnc_net.lab.virtual.network import Impairment
 from idnc_net.policies import load_policy
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.results import Outcome
+from idnc_net.protocol.wire.messages import Blocks
 from idnc_net.protocol.wire.sealing import Key
 
 _TIMEOUT_S = 6.0
@@ -34,6 +35,9 @@ class Schedule:
         self._suspect: set[ReceiverHost] = set()
         pick = self.random.choice
         self._data = self.random.randbytes(pick([0, 1, 1374, 1375, 1376, 20_000, 60_000, 60_000, 150_000]))
+        if self.random.random() < 0.3:
+            start = self.random.randint(0, len(self._data))
+            self._data = (self._data[:start] + bytes(5000) + self._data[start:])[: len(self._data)]
         self._is_pipe, count = self.random.random() < 0.35, self.random.randint(1, 4)
         self._key = pick([None, None, Key(self.random.randbytes(32))])
         self.sender = self.room.add_sender(
@@ -48,6 +52,7 @@ class Schedule:
             rate_bps=pick([5e5, 1e6, None]),
             lockstep=len(self._data) <= 20_000 and self.random.random() < 0.15,
             key=self._key,
+            blocks=None if self._is_pipe else Blocks(pick([1 << 7, 1 << 10, 1 << 14]), len(self._data)),
             first_number=pick([0, (1 << 32) - 20, 1 << 60]),
         )
         self._expected = [self._add_receiver(0.0) for _ in range(count)]
@@ -98,12 +103,25 @@ class Schedule:
         back = replace(link, loss=pick([0, 0.2]), burst=None, mtu=1500)
         is_file = self.random.random() < 0.6
         host = self.room.add_receiver(
-            link, back, is_file=is_file, start_s=start_s, timeout_s=_TIMEOUT_S, key=self._key, live=live
+            link,
+            back,
+            is_file=is_file,
+            start_s=start_s,
+            timeout_s=_TIMEOUT_S,
+            key=self._key,
+            live=live,
+            reads_records=self.random.random() < 0.85,
         )
+        if is_file and not self._is_pipe and host.settings.reads_records and self.random.random() < 0.3:
+            host.output += self._data[: self.random.randint(0, len(self._data))]
+            for at in self.random.sample(range(len(host.output)), min(len(host.output), pick([0, 1, 300]))):
+                host.output[at] ^= 1
         host.on_output = partial(self._check_output, host)
         return host
 
     def _check_output(self, host: ReceiverHost) -> None:
+        if host.is_file and not self._is_pipe and host.settings.reads_records:
+            return  # its blocks come in any order, and nobody reads them before the end
         sound = self._data.startswith(host.output) or (host.settings.live and host.output in self._data)
         if not sound and host not in self._suspect:
             self._suspect.add(host)

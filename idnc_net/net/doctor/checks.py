@@ -106,7 +106,7 @@ class Checkup:
 
     async def _offer(self) -> None:
         await send(
-            bytes(_TEST_BYTES),
+            b"\xff" * _TEST_BYTES,  # zeros would not be sent
             self._network,
             name=f"{_TEST} {self._label}",
             receivers=1,

@@ -34,32 +34,42 @@ def check_room(fd: int, length: int | None, name: str) -> None:
             sizes = f"holds {room:,} bytes and the transfer has {length:,}"
             raise IdncError(f"{printable(name)} {sizes}: use a larger device")
     elif stat.S_ISREG(about.st_mode):
-        _check_largest_file(fd, length)
-        needed, free = length - max(about.st_size, about.st_blocks * _STAT_BLOCK_BYTES), _free_bytes(fd)
-        if free is not None and free < needed:
+        check_largest_file(fd, length)
+        check_free(fd, length - max(about.st_size, about.st_blocks * _STAT_BLOCK_BYTES), name)
+
+
+def check_file_room(fd: int, length: int, stored_bytes: int, name: str) -> None:
+    """For a file of this length, of which so many bytes are no holes."""
+    check_largest_file(fd, length)
+    check_free(fd, stored_bytes - os.fstat(fd).st_blocks * _STAT_BLOCK_BYTES, name)
+
+
+def check_free(fd: int, needed_bytes: int, name: str, needed_files: int = 0) -> None:
+    """On the file system that this descriptor is on, if that says what it has."""
+    try:
+        space = os.fstatvfs(fd)
+    except OSError:
+        return
+    is_root = not os.geteuid()  # who may use the reserve
+    free_bytes = (space.f_bfree if is_root else space.f_bavail) * space.f_frsize
+    for total, needed, free, unit in (
+        (space.f_blocks, needed_bytes, free_bytes, "bytes"),
+        (space.f_files, needed_files, space.f_ffree if is_root else space.f_favail, "inodes"),
+    ):
+        if total and free < needed:
             raise IdncError(
                 f"cannot write {printable(name)}: {os.strerror(errno.ENOSPC)}; free some space and receive again "
-                f"({needed:,} bytes are needed and {free:,} are free)"
+                f"({needed:,} {unit} are needed and {free:,} are free)"
             )
 
 
-def _check_largest_file(fd: int, length: int) -> None:
+def check_largest_file(fd: int, length: int) -> None:
     """Linux refuses a seek past the largest file that the file system takes, such as FAT's 4 GiB."""
     try:
         _probe(fd, length, os.SEEK_SET)
     except (OSError, OverflowError) as error:
         if isinstance(error, OverflowError) or error.errno == errno.EINVAL:
             raise OSError(errno.EFBIG, os.strerror(errno.EFBIG)) from None
-
-
-def _free_bytes(fd: int) -> int | None:
-    """None if the file system does not say."""
-    try:
-        space = os.fstatvfs(fd)
-    except OSError:
-        return None
-    blocks = space.f_bavail if os.geteuid() else space.f_bfree  # root may use the reserve
-    return blocks * space.f_frsize if space.f_blocks else None
 
 
 def _probe(fd: int, offset: int, whence: int) -> int:

@@ -18,6 +18,15 @@ def sync_file(fd: int) -> None:
     os.close(os.dup(fd))
 
 
+def sync_entry(fd: int) -> None:
+    """Of a directory, or of a file that is about to be closed."""
+    try:
+        _sync(fd)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:  # some shares cannot sync a directory
+            raise
+
+
 def sync_name(path: str) -> None:
     """The directories that lead to a file, since this run or one that was killed may have just made them."""
     own, *above = Path(path).parents
@@ -36,10 +45,7 @@ def sync_name(path: str) -> None:
 def _sync_directory(directory: Path) -> None:
     fd = os.open(directory, os.O_RDONLY)
     try:
-        _sync(fd)
-    except OSError as error:
-        if error.errno not in _UNSUPPORTED:  # some shares cannot sync a directory
-            raise
+        sync_entry(fd)
     finally:
         os.close(fd)
 

@@ -5,129 +5,130 @@ from __future__ import annotations
 import hashlib
 import os
 import stat
-from bisect import bisect_right
+from collections.abc import Iterator
 from functools import partial
-from operator import itemgetter
+from itertools import islice
 
 from idnc_net.errors import IdncError
+from idnc_net.net.storage.holes import allocated_bytes, is_hole
+from idnc_net.net.storage.snapshot import Snapshot
 from idnc_net.net.storage.sources import Reader, Source
 from idnc_net.net.storage.worker import Worker
-from idnc_net.protocol.hashing import Hashes, SourceHasher
+from idnc_net.protocol.blocks.composer import Composer, Plan
+from idnc_net.protocol.blocks.layout import Layout, Place, block_bytes_for
+from idnc_net.protocol.blocks.original import BytesFiles, Files, Original
+from idnc_net.protocol.hashing import Hashes
+from idnc_net.protocol.wire.limits import MAX_BLOCKS
+from idnc_net.protocol.wire.messages import Blocks
 from idnc_net.text import printable
 
-_CHUNK_BYTES = 1 << 20
-_PIECE_BYTES = 1 << 18  # stays in the processor's cache from the read to the last hash
-_CHECKPOINTS = 1024
+_TAGGED_BYTES = 1 << 20
+_TURN_STEPS = 32  # of hashing a prefix, between which a pass may read
 
 
 class ReplayableSource(Source):
-    """Keeps the hashes' state at intervals, so that a later pass, or the check of a partial copy, starts nearby."""
+    """All reading and hashing is done in one thread, a little at a time."""
 
     size: int
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self._reader, self._checker = Worker(), Worker()
-        self.checkpoints: list[tuple[int, SourceHasher]] = [(0, SourceHasher())]
+    def __init__(self, original: Original, stored_bytes: int) -> None:
+        layout = original.layout
+        self.size, self.block_count = sum(layout.sizes), layout.count
+        if layout.count <= MAX_BLOCKS:
+            self.blocks = Blocks(layout.block_bytes, stored_bytes, is_tree=original.listing is not None)
+        self._original, self._worker = original, Worker()
 
-    async def reader(self, offset: int) -> Reader:
-        return await self._cursor_at(offset, self._reader)
+    def reader(self, plan: Plan | None) -> Reader:
+        assert plan
+        return _PassReader(Composer(self._original, plan), self._worker)
 
     async def hash_prefix(self, length: int) -> Hashes:
-        return (await self._cursor_at(length, self._checker)).hasher.hashes()
+        found: list[Hashes] = []
+
+        def hashing() -> Iterator[None]:
+            found.append((yield from self._original.hash_prefix(length)))
+
+        steps = hashing()
+        while not found:
+            await self._worker.call(lambda: list(islice(steps, _TURN_STEPS)))
+        return found[0]
 
     def close(self) -> None:
-        self._reader.close()
-        self._checker.close()
+        self._worker.post(self._release)
+        self._worker.close()
 
-    def read_at(self, offset: int, room: memoryview) -> int:
-        """Runs in a thread, and reads at least one byte."""
-        raise NotImplementedError
-
-    async def check_unchanged(self, hashes: Hashes) -> None:
-        """Called when a pass has read the last byte."""
-
-    async def _cursor_at(self, offset: int, worker: Worker) -> _Cursor:
-        at, saved = self.checkpoints[bisect_right(self.checkpoints, offset, key=itemgetter(0)) - 1]
-        cursor, scratch = (
-            _Cursor(self, at, saved.copy(), worker),
-            memoryview(bytearray(min(_CHUNK_BYTES, offset - at))),
-        )
-        while cursor.offset < offset:
-            await cursor.read_into(scratch[: offset - cursor.offset])
-        return cursor
+    def _release(self) -> None:
+        """Runs in the thread, after the last read."""
 
 
-class _Cursor(Reader):
-    def __init__(self, source: ReplayableSource, offset: int, hasher: SourceHasher, worker: Worker) -> None:
-        self.offset, self.hasher, self._source, self._worker = offset, hasher, source, worker
+class _PassReader(Reader):
+    def __init__(self, composer: Composer, worker: Worker) -> None:
+        self._composer, self._worker = composer, worker
 
     async def read_into(self, room: memoryview) -> int:
-        source = self._source
-        if self.offset >= source.size:
-            await source.check_unchanged(self.hasher.hashes())
-            return 0
-        count = await self._worker.call(partial(self._read_and_hash, room[: source.size - self.offset]))
-        self.offset += count
-        if self.offset > source.checkpoints[-1][0] + source.size // _CHECKPOINTS:
-            source.checkpoints.append((self.offset, self.hasher.copy()))
-        return count
+        while not self._composer.is_finished:
+            if count := await self._worker.call(partial(self._composer.read_into, room)):
+                return count
+        return 0
 
-    def _read_and_hash(self, room: memoryview) -> int:
-        done = 0
-        while done < len(room):
-            count = self._source.read_at(self.offset + done, room[done : done + _PIECE_BYTES])
-            self.hasher.update(room[done : done + count])
-            done += count
-        return done
+
+def _single(size: int, files: Files) -> Original:
+    return Original(Layout([size], block_bytes_for(size)), files)
 
 
 class BytesSource(ReplayableSource):
     def __init__(self, data: bytes) -> None:
-        super().__init__(len(data))
-        self._data = memoryview(data)
-        self.tag = hashlib.sha256(self._data[:_CHUNK_BYTES]).digest()[:8]
-
-    def read_at(self, offset: int, room: memoryview) -> int:
-        room[:] = self._data[offset : offset + len(room)]
-        return len(room)
+        super().__init__(_single(len(data), BytesFiles(data)), len(data))
+        self.tag = hashlib.sha256(memoryview(data)[:_TAGGED_BYTES]).digest()[:8]
 
 
 class FileSource(ReplayableSource):
     """A regular file or a block device, from the descriptor's position on."""
 
     def __init__(self, fd: int, start: int, size: int) -> None:
-        super().__init__(size)
-        self._fd, self._start, self._stat = fd, start, os.fstat(fd)
-        self.tag = hashlib.sha256(f"{start} {size} {self._stat.st_mtime_ns}".encode()).digest()[:8]
+        about = os.fstat(fd)
+        self._fd, self._start, self._snapshot = fd, start, Snapshot()
+        self._snapshot.add(about)
+        self._is_regular = stat.S_ISREG(about.st_mode)
+        stored_bytes = min(size, allocated_bytes(about)) if self._is_regular else size
+        self._is_sparse = stored_bytes < size
+        super().__init__(_single(size, self), stored_bytes)
+        self.tag = hashlib.sha256(f"{start} {size} {about.st_mtime_ns}".encode()).digest()[:8]
 
-    def close(self) -> None:
-        self._reader.post(partial(os.close, self._fd))
-        super().close()
+    def read(self, place: Place, room: memoryview) -> bool:
+        try:
+            has_data = read_place(self._fd, self._start + place.offset, room, self._is_sparse)
+        except EOFError:
+            raise self.changed(0) from None
+        if self._is_regular and not self._snapshot.matches(0, os.fstat(self._fd)):
+            raise self.changed(0)
+        return has_data
 
-    def read_at(self, offset: int, room: memoryview) -> int:
-        count = os.preadv(self._fd, [room], self._start + offset)
-        self._check()
-        if not count:
-            raise self._changed()
-        return count
+    def suspects(self) -> Iterator[int | None]:
+        if self._is_regular:
+            if not self._snapshot.matches(0, about := os.fstat(self._fd)):
+                raise self.changed(0)
+            yield 0 if self._snapshot.was_touched(0, about) else None
 
-    async def check_unchanged(self, hashes: Hashes) -> None:
-        latest = await self._reader.call(self._check)
-        # A rename or chmod moves ctime, and so does a writer that puts mtime back. Only the content can tell.
-        if latest.st_ctime_ns != self._stat.st_ctime_ns and stat.S_ISREG(latest.st_mode):
-            del self.checkpoints[1:]
-            if await self.hash_prefix(self.size) != hashes:
-                raise self._changed()
-            self._stat = latest
+    def changed(self, file: int) -> IdncError:
+        return changed_source(printable(self.filename or "the input"))
 
-    def _check(self) -> os.stat_result:
-        latest = os.fstat(self._fd)
-        moved = (latest.st_size, latest.st_mtime_ns) != (self._stat.st_size, self._stat.st_mtime_ns)
-        if moved and stat.S_ISREG(latest.st_mode):
-            raise self._changed()
-        return latest
+    def _release(self) -> None:
+        if self._is_sparse:  # the position may be shared with the caller, and looking for holes has moved it
+            os.lseek(self._fd, self._start, os.SEEK_SET)
+        os.close(self._fd)
 
-    def _changed(self) -> IdncError:
-        name = printable(self.filename or "the input")
-        return IdncError(f"{name} changed while it was being sent: send it when nothing writes to it")
+
+def read_place(fd: int, offset: int, room: memoryview, may_be_hole: bool) -> bool:
+    """Fills the room, unless it finds a hole and returns False. Raises EOFError if the file ends first."""
+    if may_be_hole and is_hole(fd, offset, len(room)):
+        return False
+    while room:
+        if not (count := os.preadv(fd, [room], offset)):
+            raise EOFError
+        room, offset = room[count:], offset + count
+    return True
+
+
+def changed_source(name: str) -> IdncError:
+    return IdncError(f"{name} changed while it was being sent: send it when nothing writes to it")

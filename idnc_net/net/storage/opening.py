@@ -1,4 +1,4 @@
-"""The source for whatever a caller gives to `send`."""
+"""The source for one file, device, pipe or stream."""
 
 from __future__ import annotations
 
@@ -93,9 +93,7 @@ async def _chunks_of(reader: asyncio.StreamReader) -> AsyncGenerator[bytes, None
 def _from_descriptor(fd: int, name: str) -> Source:
     about = os.fstat(fd)
     if stat.S_ISDIR(about.st_mode):
-        raise UsageError(
-            f"'{printable(name)}' is a directory: pipe it through tar, as in `tar -c DIR | idnc send -`"
-        )
+        raise UsageError(f"'{printable(name)}' is a directory: give its path instead")
     if not (stat.S_ISREG(about.st_mode) or stat.S_ISBLK(about.st_mode)):
         return PipeSource(fd)
     start = os.lseek(fd, 0, os.SEEK_CUR)

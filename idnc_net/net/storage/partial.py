@@ -1,4 +1,4 @@
-"""The hidden file in which a copy grows. It holds the first bytes of the transfer and nothing else."""
+"""The hidden file in which a copy grows. Its name says whether it may have gaps."""
 
 from __future__ import annotations
 
@@ -8,11 +8,28 @@ import stat
 from contextlib import ExitStack, suppress
 
 from idnc_net.errors import IdncError
-from idnc_net.net.storage.names import partial_path
+from idnc_net.net.storage.names import GAPPED_SUFFIX, partial_path
 from idnc_net.net.storage.vacancy import check_vacant, is_shared
 from idnc_net.text import printable
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)  # as on NFS without lockd
+
+
+def lock(fd: int, output: str) -> bool:
+    """Returns False where the file system has no locks."""
+    import fcntl
+
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise IdncError(
+            f"another receiver is writing {printable(output)}: give each its own --output"
+        ) from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return False
+    return True
 
 
 class PartialFile:
@@ -20,6 +37,8 @@ class PartialFile:
         """Opens the partial copy of `final`, or creates it with this mode. The caller closes `fd`."""
         self._final, self._path = final, partial_path(final)
         self._open(mode)
+        if os.path.lexists(gapped := partial_path(final, GAPPED_SUFFIX)):
+            self._change_to(gapped, mode)
         if self._is_under(final) and self._is_under(self._path):
             # A receiver ended between giving it its name and removing this one.
             try:
@@ -38,6 +57,13 @@ class PartialFile:
         ):
             os.close(self.fd)
             raise self._planted()
+
+    def allow_gaps(self) -> None:
+        if not self._path.endswith(GAPPED_SUFFIX):
+            if not self._is_under(self._path):
+                raise self.changed()
+            os.replace(self._path, gapped := partial_path(self._final, GAPPED_SUFFIX))
+            self._path = gapped
 
     def give_name(self, overwrite: bool) -> None:
         if not self._is_under(self._path):  # it was deleted, and what stands there now is another's
@@ -63,6 +89,17 @@ class PartialFile:
     def changed(self) -> IdncError:
         return IdncError(f"another program changed {printable(self._path)}: receive it again")
 
+    def _change_to(self, path: str, mode: int) -> None:
+        """The lock on the first name, which every receiver takes, is held until this one is locked too."""
+        first = self.fd
+        try:
+            if self._is_under(self._path):
+                os.unlink(self._path)
+            self._path = path
+            self._open(mode)
+        finally:
+            os.close(first)
+
     def _open(self, mode: int) -> None:
         try:
             self.fd = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, mode)
@@ -70,23 +107,8 @@ class PartialFile:
             raise self._planted() if error.errno == errno.ELOOP else error from None
         with ExitStack() as on_failure:
             on_failure.callback(os.close, self.fd)
-            self.is_locked = self._lock()
+            self.is_locked = lock(self.fd, self._final)
             on_failure.pop_all()
-
-    def _lock(self) -> bool:
-        import fcntl
-
-        try:
-            fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise IdncError(
-                f"another receiver is writing {printable(self._final)}: give each its own --output"
-            ) from None
-        except OSError as error:
-            if error.errno not in _NO_LOCKS:
-                raise
-            return False
-        return True
 
     def _is_under(self, path: str) -> bool:
         try:

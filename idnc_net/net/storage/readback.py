@@ -14,28 +14,46 @@ from contextlib import suppress
 
 from idnc_net.net.storage.durability import sync_file
 
-_CHUNK_BYTES = 1 << 20  # a multiple of every block size, as direct reads demand
+_CHUNK_BYTES = 1 << 20
+_ALIGNMENT = 4096  # a multiple of every sector size, as direct reads demand
+
+
+def forget_cache(fd: int) -> None:
+    """For a synced file that `DiskReader` is to read. Some file systems serve even direct reads from the cache."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+class DiskReader:
+    def __init__(self) -> None:
+        self._buffer = memoryview(b"")
+
+    def read(self, fd: int, offset: int, length: int) -> memoryview:
+        """Valid until the next read, and short at the end. If a later sync succeeds, the disk holds these bytes."""
+        rounded = -(-length // _ALIGNMENT) * _ALIGNMENT
+        if len(self._buffer) < rounded:
+            self._buffer = memoryview(mmap.mmap(-1, rounded))
+        count = _read_directly(fd, self._buffer[:rounded], offset)
+        if count is None:
+            count = os.preadv(fd, [self._buffer[:length]], offset)
+            # Eviction is only advice. Written again, the bytes are covered by the next sync.
+            write_at(fd, self._buffer[:count], offset)
+        return self._buffer[: min(count, length)]
+
+
+def write_at(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None:
+    while (count := os.pwrite(fd, data, offset) if data else 0) < len(data):
+        data, offset = memoryview(data)[count:], offset + count
 
 
 def stored_chunks(fd: int) -> Iterator[memoryview]:
-    """The file from its start, each chunk valid until the next. It raises OSError if write-back fails now.
-
-    If a later fsync succeeds, the disk holds these very bytes.
-    """
+    """The file from its start, each chunk valid until the next. It raises OSError if write-back fails now."""
     sync_file(fd)
-    if hasattr(os, "posix_fadvise"):  # some file systems serve even a direct read from the cache
-        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
-    buffer, offset, size = memoryview(mmap.mmap(-1, _CHUNK_BYTES)), 0, os.fstat(fd).st_size
-    while offset < size:
-        count = _read_directly(fd, buffer, offset)
-        if count is None:
-            count = os.preadv(fd, [buffer], offset)
-            # Eviction is only advice. Written again, the bytes are covered by the next fsync.
-            count = os.pwrite(fd, buffer[:count], offset)
-        if not count:
-            return
-        yield buffer[:count]
-        offset += count
+    forget_cache(fd)
+    reader, offset, size = DiskReader(), 0, os.fstat(fd).st_size
+    while offset < size and (chunk := reader.read(fd, offset, _CHUNK_BYTES)):
+        yield chunk
+        offset += len(chunk)
 
 
 def _read_directly(fd: int, buffer: memoryview, offset: int) -> int | None:

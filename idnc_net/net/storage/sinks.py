@@ -11,15 +11,23 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from idnc_net.errors import IdncError
 from idnc_net.net.storage.capacity import check_room
+from idnc_net.net.storage.disk import Disk
 from idnc_net.net.storage.durability import sync_file
 from idnc_net.net.storage.pipes import enlarge_pipe, reopen_nonblocking
 from idnc_net.net.storage.worker import Worker
+from idnc_net.protocol.blocks.assembler import Assembler, Stock
+from idnc_net.protocol.blocks.records import Seal
+from idnc_net.protocol.blocks.shelf import Shelf
+from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.wire.messages import Announce
 from idnc_net.text import printable
+
+T = TypeVar("T")
 
 QUEUE_BYTES = 4 << 20
 
@@ -32,6 +40,14 @@ _ADVICE = {
     errno.EBUSY: "unmount it first",
     errno.EFBIG: "choose a file system that takes so large a file",
 }
+
+
+def refuse_tree(announce: Announce, output: str) -> None:
+    if announce.blocks and announce.blocks.is_tree:
+        raise IdncError(
+            f"the sender offers a directory or several files, which cannot go into {output}: give a directory as "
+            "--output, or have the sender pipe them through tar"
+        )
 
 
 class Sink:
@@ -51,8 +67,16 @@ class Sink:
         """How many of the latest bytes written must stay as they are, because the sink has yet to take them."""
         return 0
 
-    async def open(self, announce: Announce) -> Output:
+    async def open(self, announce: Announce) -> Output | BlockOutput:
+        refuse_tree(announce, "a stream")
         return Output(announce)
+
+    def begin(self, plain_from: int | None) -> None:
+        """This and the next are only for a sink that has returned a `BlockOutput`."""
+        raise NotImplementedError
+
+    async def take_stock(self, seal: Seal | None) -> Stock:
+        raise NotImplementedError
 
     def write(self, chunk: memoryview) -> None:
         raise NotImplementedError
@@ -72,6 +96,9 @@ class DescriptorSink(Sink):
 
     def __init__(self, name: str) -> None:
         self._name, self._fd = name, -1
+        self._shelf: Shelf | None = None
+        self._assembler: Assembler | None = None
+        """With this, what is written is a stream of records."""
         self._is_quick = False
         self._queued = 0
         self._written = 0  # only the worker adds to this
@@ -86,7 +113,7 @@ class DescriptorSink(Sink):
     def borrowed_bytes(self) -> int:
         return self._queued - self._written
 
-    async def open(self, announce: Announce) -> Output:
+    async def open(self, announce: Announce) -> Output | BlockOutput:
         try:
             output = await self._worker.call(partial(self._set_up, announce))
         except OSError as error:
@@ -101,13 +128,22 @@ class DescriptorSink(Sink):
                 pass  # the worker will wait, or meet the error again
         if chunk:
             self._queued += len(chunk)
-            self._attempt(partial(self._write_all, chunk))
+            self._attempt(partial(self._take, chunk))
+
+    def begin(self, plain_from: int | None) -> None:
+        assert self._assembler
+        self._attempt(partial(self._assembler.begin, plain_from))
+
+    async def take_stock(self, seal: Seal | None) -> Stock:
+        assert self._assembler
+        return await self._call(partial(self._assembler.take_stock, seal))
+
+    def empty(self) -> None:
+        if self._shelf:
+            self._attempt(self._shelf.discard)
 
     async def commit(self) -> None:
-        self._attempt(self._commit)
-        await self._worker.call(lambda: None)
-        if self.error:
-            raise self.error
+        await self._call(self._commit)
 
     async def close(self) -> None:
         self._worker.post(self._close)
@@ -120,15 +156,28 @@ class DescriptorSink(Sink):
             self._abandoned = True
             self._worker.close()
 
-    def _set_up(self, announce: Announce) -> Output:
+    async def _call(self, job: Callable[[], T]) -> T:
+        results: list[T] = []
+        self._attempt(lambda: results.append(job()))
+        await self._worker.call(lambda: None)
+        if self.error:
+            raise self.error
+        if not results:  # the sink was closed meanwhile
+            raise asyncio.CancelledError
+        return results[0]
+
+    def _set_up(self, announce: Announce) -> Output | BlockOutput:
         output = self._open(announce)
-        enlarge_pipe(self._fd)
-        if (own := reopen_nonblocking(self._fd)) is not None:
-            os.close(self._fd)
-            self._fd, self._is_quick = own, True
+        if isinstance(output, BlockOutput):
+            self._assembler = output.assembler
+        elif self._fd >= 0:
+            enlarge_pipe(self._fd)
+            if (own := reopen_nonblocking(self._fd)) is not None:
+                os.close(self._fd)
+                self._fd, self._is_quick = own, True
         return output
 
-    def _open(self, announce: Announce) -> Output:
+    def _open(self, announce: Announce) -> Output | BlockOutput:
         raise NotImplementedError
 
     def _commit(self) -> None:
@@ -148,25 +197,33 @@ class DescriptorSink(Sink):
             try:
                 if self.error is None and not self._abandoned:
                     job()
-            except (OSError, IdncError) as error:
-                self.error = self._failure(error) if isinstance(error, OSError) else error
+            except Exception as error:  # whatever it is, the thread must live to close the output
+                known = self._failure(error) if isinstance(error, OSError) else error
+                self.error = (
+                    known if isinstance(known, IdncError) else IdncError(f"cannot store it: {error!r}")
+                )
                 self._wake_loop()
 
         self._worker.post(guarded)
 
+    def _take(self, chunk: memoryview) -> None:
+        if self._assembler:
+            self._assembler.feed(chunk, lambda: self._abandoned)
+        else:
+            self._write_all(chunk)
+        was_full = self.is_full
+        self._written += len(chunk)
+        if was_full or (self._assembler and self._assembler.is_complete):
+            self._wake_loop()
+
     def _write_all(self, chunk: memoryview) -> None:
-        rest = chunk
-        while rest and not self._abandoned:
+        while chunk and not self._abandoned:
             try:
-                rest = rest[os.write(self._fd, rest) :]
+                chunk = chunk[os.write(self._fd, chunk) :]
             except BlockingIOError:
                 room = select.poll()
                 room.register(self._fd, select.POLLOUT)
                 room.poll(_LOOK_UP_S * 1000)
-        was_full = self.is_full
-        self._written += len(chunk)
-        if was_full:
-            self._wake_loop()
 
     def _wake_loop(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
@@ -174,7 +231,10 @@ class DescriptorSink(Sink):
 
     def _failure(self, error: OSError) -> IdncError:
         advice = _ADVICE.get(error.errno or 0, "check the output")
-        return IdncError(f"cannot write {printable(self._name)}: {error.strerror}; {advice}")
+        return IdncError(f"cannot write {printable(self._culprit(error))}: {error.strerror}; {advice}")
+
+    def _culprit(self, error: OSError) -> str:
+        return self._name
 
 
 class StreamSink(DescriptorSink):
@@ -185,6 +245,7 @@ class StreamSink(DescriptorSink):
         self._given_fd = fd
 
     def _open(self, announce: Announce) -> Output:
+        refuse_tree(announce, self._name)
         self._fd = os.dup(self._given_fd)
         check_room(self._fd, announce.length, self._name)
         return Output(announce)
@@ -197,16 +258,19 @@ class DeviceSink(DescriptorSink):
         super().__init__(path)
         self.identity = self.path = path
 
-    def _open(self, announce: Announce) -> Output:
+    def _open(self, announce: Announce) -> Output | BlockOutput:
+        refuse_tree(announce, printable(self._name))
         mode = os.stat(self._name).st_mode
         if stat.S_ISFIFO(mode):
             self._await_reader()
             return Output(announce)
         is_disk = stat.S_ISBLK(mode)
+        is_compared = is_disk and announce.blocks is not None and os.access(self._name, os.R_OK)
         # With O_EXCL, Linux refuses a mounted disk.
-        self._fd = os.open(self._name, os.O_WRONLY | os.O_NOCTTY | (os.O_EXCL if is_disk else 0))
+        flags = (os.O_RDWR if is_compared else os.O_WRONLY) | os.O_NOCTTY | (os.O_EXCL if is_disk else 0)
+        self._fd = os.open(self._name, flags)
         check_room(self._fd, announce.length, self._name)
-        return Output(announce)
+        return BlockOutput(announce, Disk(self._fd, announce.size or 0)) if is_compared else Output(announce)
 
     def _await_reader(self) -> None:
         """A blocking open would do the same, but could never be given up."""

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from idnc_net.protocol.hashing import Hashes, SourceHasher
-from idnc_net.protocol.wire.messages import Attributes
+from collections.abc import Sequence
+
+from idnc_net.protocol.blocks.composer import Plan
+from idnc_net.protocol.events import Notice
+from idnc_net.protocol.hashing import Hashes
+from idnc_net.protocol.wire.messages import Attributes, Blocks
 
 
 class Reader:
     """One run through a source."""
 
-    hasher: SourceHasher
-    """Has taken the source from its very start up to the last byte read."""
-
     async def read_into(self, room: memoryview) -> int:
         """Returns the count of bytes read, which is 0 only at the end."""
         raise NotImplementedError
+
+    def hashes(self) -> Hashes | None:
+        """Of a pipe that has ended. Those of other sources are left in the plan of the pass."""
+        return None
 
 
 class Source:
@@ -25,8 +30,14 @@ class Source:
     """The length that the user promised for one that cannot."""
     attributes: Attributes | None = None
     tag = bytes(8)
+    blocks: Blocks | None = None
+    block_count = 0
+    files: int | None = None
+    """Of a tree."""
+    notices: Sequence[Notice] = ()
+    """Of what is left out."""
 
-    async def reader(self, offset: int) -> Reader:
+    def reader(self, plan: Plan | None) -> Reader:
         raise NotImplementedError
 
     async def hash_prefix(self, length: int) -> Hashes:

@@ -14,7 +14,8 @@ from idnc_net.errors import IdncError
 from idnc_net.net.storage.pipes import enlarge_pipe
 from idnc_net.net.storage.sources import Reader, Source
 from idnc_net.net.storage.worker import Worker
-from idnc_net.protocol.hashing import SourceHasher
+from idnc_net.protocol.blocks.composer import Plan
+from idnc_net.protocol.hashing import Hashes, SourceHasher
 
 _TURNS_FOR_A_SIGNAL = 4
 _THREAD_BYTES = 1 << 16  # hashing so much takes longer than a hop to a thread and back
@@ -22,11 +23,14 @@ _THREAD_BYTES = 1 << 16  # hashing so much takes longer than a hop to a thread a
 
 class _OneRun(Source, Reader):
     def __init__(self) -> None:
-        self.hasher, self._worker = SourceHasher(), Worker()
+        self._hasher, self._worker = SourceHasher(), Worker()
         self._length = 0
 
-    async def reader(self, offset: int) -> Reader:
+    def reader(self, plan: Plan | None) -> Reader:
         return self
+
+    def hashes(self) -> Hashes:
+        return self._hasher.hashes()
 
     async def read_into(self, room: memoryview) -> int:
         count = await self._fetch(room)
@@ -34,9 +38,9 @@ class _OneRun(Source, Reader):
         if self.declared_size is not None:
             self._check_length(self.declared_size, has_ended=not count)
         if count < _THREAD_BYTES:
-            self.hasher.update(room[:count])
+            self._hasher.update(room[:count])
         else:
-            await self._worker.call(partial(self.hasher.update, room[:count]))
+            await self._worker.call(partial(self._hasher.update, room[:count]))
         return count
 
     def close(self) -> None:

@@ -10,14 +10,28 @@ from contextlib import suppress
 from idnc_net.errors import IdncError
 from idnc_net.text import printable
 
+_DIFFERS = ", and differs from the sender's"
 
-def check_vacant(path: str, overwrite: bool) -> None:
-    if reason := obstacle(path, overwrite):
+
+def check_vacant(path: str, overwrite: bool, may_be_same: bool = False, differs: bool = False) -> None:
+    if reason := obstacle(path, overwrite, may_be_same, differs):
         raise IdncError(reason)
 
 
-def obstacle(path: str, overwrite: bool) -> str | None:
-    """Why no file can be renamed to this path, and what to do about it."""
+def fingerprint(about: os.stat_result) -> int:
+    """It changes when a file is written or replaced. FAT and some shares have no lasting inode numbers to add."""
+    return hash((stat.S_IFMT(about.st_mode), about.st_size, about.st_mtime_ns))
+
+
+def changed_meanwhile(path: str) -> IdncError:
+    return IdncError(f"another program changed {printable(path)} during the transfer: receive again")
+
+
+def obstacle(path: str, overwrite: bool, may_be_same: bool = False, differs: bool = False) -> str | None:
+    """Why no file can be renamed to this path, and what to do about it.
+
+    A regular file is none while it `may_be_same` as the source, and the reason says if it is known that it `differs`.
+    """
     shown, directory = printable(path), os.path.dirname(path)
     try:
         about = os.lstat(path)
@@ -25,8 +39,10 @@ def obstacle(path: str, overwrite: bool) -> str | None:
         return None
     if stat.S_ISDIR(about.st_mode):
         return f"{shown} is a directory: move it, or give another --output"
+    if may_be_same and stat.S_ISREG(about.st_mode):
+        return None
     if not overwrite:
-        return f"{shown} exists: give --overwrite to replace it"
+        return f"{shown} exists{_DIFFERS * differs}: give --overwrite to replace it"
     if _mount_of(path) != _mount_of(directory):
         return (
             f"{shown} is a mount point, which cannot be replaced: "

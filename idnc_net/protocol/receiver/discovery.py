@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 
 from idnc_net.protocol.advice import KEY_ADVICE, Obstacle
 from idnc_net.protocol.events import Address, Notice
@@ -151,11 +152,11 @@ class Discovery:
 
     def _suits(self, announce: Announce, resuming: Announce | None) -> bool:
         if resuming:
-            return (announce.name, announce.size, announce.tag) == (
-                resuming.name,
-                resuming.size,
-                resuming.tag,
+            is_cut_alike = resuming.blocks is None or (
+                announce.blocks is not None and announce.blocks.block_bytes == resuming.blocks.block_bytes
             )
+            same = attrgetter("name", "size", "tag")
+            return is_cut_alike and same(announce) == same(resuming)
         if self._settings.name == announce.name:
             return True
         if self._settings.name is None:

@@ -7,7 +7,7 @@ from enum import Enum, auto
 from idnc_net.protocol.events import Address, Notice
 from idnc_net.protocol.receiver.discovery import Candidate
 from idnc_net.protocol.wire.limits import MIN_DATAGRAM
-from idnc_net.protocol.wire.messages import Malformed, Order, Sizer
+from idnc_net.protocol.wire.messages import Bye, Malformed, Order, Sizer
 
 # Of the smallest. At any loss, under 1 in 4,000 hears so many and no larger one that fits.
 _ENOUGH_SIZERS = 12
@@ -37,6 +37,8 @@ class Link:
         self.heartbeat_s = min(1.0, self.announce.heartbeat_ms / 1000)
         self.heard_at = self._sized_at = self._addressed_at = self._accepted_at = now
         self.presence = Presence.RUNNING
+        self.bye: Bye | None = None
+        """One that came when this receiver seemed to have everything."""
         self.has_missed_some = False
         """The latest silence was a break in the path, through which the sender went on."""
         self._number = number

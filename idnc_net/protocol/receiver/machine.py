@@ -10,12 +10,25 @@ from collections import Counter, deque
 from dataclasses import replace
 
 from idnc_net.protocol.advice import REFUSALS, WRONG_DATA, Obstacle, parting_cause
-from idnc_net.protocol.events import Abandon, Address, Commit, Discard, Notice, Prepare, ReceiverEvent, Rewind
+from idnc_net.protocol.blocks.assembler import Stock
+from idnc_net.protocol.blocks.records import BadRecord, Unwrapper
+from idnc_net.protocol.events import (
+    Abandon,
+    Address,
+    Begin,
+    Commit,
+    Discard,
+    Notice,
+    Prepare,
+    ReceiverEvent,
+    Rewind,
+)
 from idnc_net.protocol.receiver.choice import Choice, Step
 from idnc_net.protocol.receiver.discovery import Discovery
 from idnc_net.protocol.receiver.link import Link, Presence
 from idnc_net.protocol.receiver.reception import Reception
 from idnc_net.protocol.receiver.states import TRANSITIONS, State
+from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.summary import summarize
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.receiver.voice import Voice, status_of
@@ -47,6 +60,7 @@ _APPEAL_S = 3.0  # for which a receiver that was dropped as unheard tries to be 
 _FAREWELL_S = 1.0  # for which a failure is repeated to the sender
 _GOODBYES = 3  # nothing confirms them, and a sender that misses all waits out its timeout
 _NOT_A_PREFIX = Notice("warning", "the partial copy is not of this source: starting over")
+_DIFFERS = "the length or the hash differs from the sender's"
 _OVER = (State.PARTING, State.DONE)
 
 
@@ -66,7 +80,7 @@ class Receiver:
             settings.key, receiver + 1, lambda *what: self._unsent.append(what), self.events.append
         )
         self._choice = Choice(self._settings, rivals, now)
-        self._output: Output | None = None
+        self._output: Output | BlockOutput | None = None
         self._reception: Reception | None = None
         """Of the latest pass."""
         self._ending, self._cause = Phase.FAILED, ""
@@ -120,18 +134,30 @@ class Receiver:
             return None
         reception, output, link = self._reception, self._output, self.link
         assert reception and output and link
-        while (chunk := reception.read(now)) is not None:
-            if chunk := output.pass_on(chunk):
-                if (length := link.announce.length) is None or output.offset <= length:
-                    return chunk
-                self._reject("more arrived than the sender announced", now)
+        if isinstance(output, BlockOutput):
+            if output.is_counting:
                 return None
+            while (chunk := reception.read(now)) is not None:
+                if chunk:
+                    return chunk
+            if reception.reached_end or output.assembler.is_complete:
+                self.events += output.count(reception.reached_end)
+            return None
+        try:
+            while (chunk := reception.read(now)) is not None:
+                if output.pass_on(chunk):
+                    if (length := link.announce.length) is None or output.offset <= length:
+                        return chunk
+                    self._reject("more arrived than the sender announced", now)
+                    return None
+        except BadRecord as error:
+            self.fail(str(error), now)
+            return None
         if end := reception.reached_end:
             if output.verify(end):
-                self._enter(State.COMMITTING)
-                self.events.append(Commit())
+                self._commit()
             else:
-                self._reject("the length or the hash differs from the sender's", now)
+                self._reject(_DIFFERS, now)
         return None
 
     def release(self, borrowed_bytes: int = 0) -> None:
@@ -151,10 +177,27 @@ class Receiver:
     def explain(self, obstacle: Obstacle | None) -> None:
         self._discovery.obstacle = obstacle
 
-    def prepared(self, output: Output, now: float) -> None:
+    def prepared(self, output: Output | BlockOutput, now: float) -> None:
         if self._choice.is_made:
             self._output = output
             self._voice.speak_up(now)
+
+    def stock_taken(self, stock: Stock, now: float) -> None:
+        output, link = self._output, self.link
+        if not (isinstance(output, BlockOutput) and output.is_counting and link) or self._is_settled:
+            return
+        output.stock, output.is_counting = stock, False
+        self.events += [Notice("warning", stock.warning)] if stock.warning else []
+        if stock.is_wrong:
+            self._reject(_DIFFERS, now)
+        elif stock.seal and self.state is State.RECEIVING:
+            output.seal = stock.seal
+            self._commit()
+        else:
+            self._enter(State.WAITING)
+            self._voice.speak_up(now)
+            if link.bye:
+                self._on_bye(link, link.bye, now)
 
     def committed(self, now: float) -> None:
         self._end(Phase.VERIFIED, "", now)
@@ -184,7 +227,8 @@ class Receiver:
         elif now >= self._voice.status_at:
             is_parting = self.state is State.PARTING
             self._voice.back_off(now, link.heartbeat_s, 1.2 if is_parting else 2)
-            phase = Phase.READY if self._output and link.datagram_bytes else Phase.PREPARING
+            is_open = self._output.stock if isinstance(self._output, BlockOutput) else self._output
+            phase = Phase.READY if is_open and link.datagram_bytes else Phase.PREPARING
             status = self._status(link.order.number, self._ending if is_parting else phase)
             feedback.append((self._voice.pack(link.codec, status), link.address))
         return feedback
@@ -226,11 +270,13 @@ class Receiver:
                 for order in orders:
                     if order.receiver == self._voice.id and order.number > link.order.number:
                         self._obey(link, order, now)
+                    elif order.number == link.order.number and isinstance(self._output, BlockOutput):
+                        self._on_wants_heard(self._output, order, now)
             case Sizer() if not link.datagram_bytes:
                 link.measure(message)
                 if link.datagram_bytes:
                     self._voice.speak_up(now)
-            case Bye():
+            case Bye() if not (message.is_for_plain and self._settings.reads_records):
                 self._on_bye(link, message, now)
 
     def _on_transmission(self, transmission: Run | Coded, now: float) -> None:
@@ -270,6 +316,9 @@ class Receiver:
             return
         link.order, link.ordered_at = order, now
         self._enter(State.WAITING)
+        if isinstance(self._output, BlockOutput):
+            self._output.wants_at = 0
+            self.events += self._output.count(None)
         if order.verdict is Verdict.WAIT:
             link.measure_afresh()
             self._voice.speak_up(now)
@@ -279,6 +328,15 @@ class Receiver:
             self._voice.speak_up(now)  # if that is heard, the sender takes it back for a further pass
         else:
             self._accept_refusal(link, now)
+
+    def _on_wants_heard(self, output: BlockOutput, order: Order, now: float) -> None:
+        if order.wants_at != output.wants_at:
+            output.wants_at = order.wants_at
+            self._voice.speak_up(now)
+
+    def _commit(self) -> None:
+        self._enter(State.COMMITTING)
+        self.events.append(Commit())
 
     def _on_last_word(self, link: Link) -> None:
         if not link.is_over:
@@ -290,20 +348,26 @@ class Receiver:
         link.presence = Presence.CUT_OFF if link.order.reason is Reason.UNHEARD else Presence.GONE
         self.fail(REFUSALS[link.order.reason], now)
 
-    def _go(self, link: Link, output: Output, now: float) -> None:
-        if not output.continues(link.order):
+    def _go(self, link: Link, output: Output | BlockOutput, now: float) -> None:
+        order, announce, unwrapper = link.order, link.announce, None
+        if isinstance(output, BlockOutput):
+            self.events.append(Begin(None if order.records else order.offset))
+        elif not output.continues(order):
             if not output.rewind():
                 self.fail("what was written differs from the restarted sender's file: receive it afresh", now)
                 return
             self.events += [_NOT_A_PREFIX, Rewind()]
-        output.follow(link.order, link.announce)
+        if isinstance(output, Output) and order.records and announce.blocks:
+            unwrapper = Unwrapper(order.offset, announce.size or 0, announce.blocks.block_bytes)
+        output.follow(order, announce)
         if self._reception is None:
             self._began = now
-        self._reception = Reception(link.order, self._settings.buffer_packets, now)
+        self._reception = Reception(order, self._settings.buffer_packets, now, unwrapper)
         self._enter(State.RECEIVING)
 
     def _on_bye(self, link: Link, bye: Bye, now: float) -> None:
         if self._is_settled or self._has_everything():
+            link.bye = bye
             self._on_last_word(link)
         elif link.order.verdict is Verdict.REFUSED:
             self._accept_refusal(link, now)

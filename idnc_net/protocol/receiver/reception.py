@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterator
 
+from idnc_net.protocol.blocks.records import Unwrapper
 from idnc_net.protocol.receiver.decoder import Decoder
 from idnc_net.protocol.receiver.reporter import Reporter
 from idnc_net.protocol.wire.buffers import Landing, Run
@@ -16,12 +18,17 @@ _STEADY_PACKETS = 512  # without a gap, before packets are expected to keep comi
 
 
 class Reception:
-    def __init__(self, order: Order, buffer_packets: int, now: float) -> None:
+    def __init__(
+        self, order: Order, buffer_packets: int, now: float, unwrapper: Unwrapper | None = None
+    ) -> None:
+        """With an `unwrapper`, what is read is the file that the pass's records make."""
         self.decoder = Decoder(order.index, order.payload_bytes, order.keep, order.tell_kept)
         self.reporter = Reporter(
             order, self.decoder, held_by_socket(buffer_packets, order.payload_bytes), now
         )
         self._order, self._read_at = order, now
+        self._skip, self._unwrapper = order.skip, unwrapper
+        self._unwrapped: Iterator[memoryview] | None = None
         self._end: End | None = None
         self._last_index = self._steady = self._read_bytes = 0
         self._lent: deque[tuple[int, int]] = deque()
@@ -60,6 +67,26 @@ class Reception:
             self._end, self._last_index = probe.end, probe.head
 
     def read(self, now: float) -> memoryview | None:
+        while True:
+            if self._unwrapped and (piece := next(self._unwrapped, None)):
+                self._read_bytes += len(piece)
+                return piece
+            if self._unwrapped:
+                self._unwrapped = None
+                self._lent.append((self._read_bytes, self.decoder.delivered))
+            if (chunk := self._take(now)) is None:
+                return None
+            if self._unwrapper is None:
+                self._read_bytes += len(chunk)
+                self._lent.append((self._read_bytes, self.decoder.delivered))
+                return chunk
+            self._unwrapped = self._unwrapper.unwrap(chunk)
+
+    def release(self, borrowed_bytes: int) -> None:
+        while self._lent and self._lent[0][0] <= self._read_bytes - borrowed_bytes:
+            self.decoder.released = self._lent.popleft()[1]
+
+    def _take(self, now: float) -> memoryview | None:
         """In bulk, a few packets wait for a moment, since each read costs a hash call and a hop to the sink."""
         decoder = self.decoder
         ready = decoder.next - decoder.delivered
@@ -69,10 +96,6 @@ class Reception:
             return None
         self._read_at = now + _HELD_S
         chunk = decoder.take(_READ_PACKETS)
-        self._read_bytes += len(chunk)
-        self._lent.append((self._read_bytes, decoder.delivered))
+        if self._skip:
+            chunk, self._skip = chunk[self._skip :], 0
         return chunk
-
-    def release(self, borrowed_bytes: int) -> None:
-        while self._lent and self._lent[0][0] <= self._read_bytes - borrowed_bytes:
-            self.decoder.released = self._lent.popleft()[1]

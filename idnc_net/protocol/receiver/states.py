@@ -10,6 +10,7 @@ class State(Enum):
     WAITING = auto()
     """It has a sender. It opens its output, learns the size of datagram that arrives, and waits for a pass."""
     RECEIVING = auto()
+    """It is in a pass. One that stores blocks goes back to WAITING if it needs more than that pass has brought."""
     COMMITTING = auto()
     """All is read and verified, and the sink is making it durable."""
     PARTING = auto()

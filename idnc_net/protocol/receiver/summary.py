@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from idnc_net.protocol.receiver.link import Link
 from idnc_net.protocol.receiver.reception import Reception
+from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.results import Outcome, ReceiveResult
 from idnc_net.text import printable
 
 
 def summarize(
-    link: Link | None, output: Output, reception: Reception | None, outcome: Outcome
+    link: Link | None, output: Output | BlockOutput, reception: Reception | None, outcome: Outcome
 ) -> ReceiveResult:
     return ReceiveResult(
         name=printable(link.announce.name) if link else None,
@@ -28,4 +29,5 @@ def summarize(
         seconds=0.0,
         dropped={},
         repairs=reception.decoder.repairs if reception else 0,
+        files=output.assembler.files if isinstance(output, BlockOutput) else None,
     )

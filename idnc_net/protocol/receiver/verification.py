@@ -1,11 +1,11 @@
-"""What a receiver has delivered, and whether it is what was sent."""
+"""What a receiver has delivered in order, and whether it is what was sent."""
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterable
 
 from idnc_net.protocol import hashing
+from idnc_net.protocol.blocks.layout import new_hasher
 from idnc_net.protocol.wire.buffers import Bytes
 from idnc_net.protocol.wire.frames import crc32
 from idnc_net.protocol.wire.messages import Announce, Attributes, End, Order
@@ -21,7 +21,7 @@ class Output:
         self.attributes: Attributes | None = announce.attributes if announce else None
         """The latest told: the file's mode may have been changed before its sender was restarted."""
         self._rewindable = rewindable
-        self._skip = self._crc = 0
+        self._crc = 0
         self._announced_length: int | None = None
         self._choose_hash(announce is not None and announce.offers_blake3)
 
@@ -50,7 +50,7 @@ class Output:
         return self._rewindable
 
     def follow(self, order: Order, announce: Announce) -> None:
-        self._skip, self._announced_length = order.skip, announce.length
+        self._announced_length = announce.length
         self.attributes = announce.attributes or self.attributes
         if not self.offset:  # only a latecomer itself can compute the SHA-256 of its part of the stream
             self._choose_hash(announce.offers_blake3 and not order.live)
@@ -58,8 +58,6 @@ class Output:
             self.offset, self.live_from, self._crc = order.offset, order.offset, order.crc
 
     def pass_on(self, chunk: memoryview) -> memoryview:
-        if self._skip:
-            chunk, self._skip = chunk[self._skip :], 0
         self.offset += len(chunk)
         self._hasher.update(chunk)
         if self.live_from is not None:
@@ -78,14 +76,11 @@ class Output:
 
     def matches(self, stored: Iterable[Bytes]) -> bool:
         """Whether these are the very bytes that were delivered."""
-        hasher = self._new_hasher()
+        hasher = new_hasher(self.uses_blake3)
         for chunk in stored:
             hasher.update(chunk)
         return hasher.digest() == self.digest
 
     def _choose_hash(self, may_use_blake3: bool) -> None:
         self.uses_blake3 = may_use_blake3 and hashing.blake3 is not None
-        self._hasher = self._new_hasher()
-
-    def _new_hasher(self) -> hashing.Hasher:
-        return hashing.blake3() if self.uses_blake3 and hashing.blake3 else hashlib.sha256()
+        self._hasher = new_hasher(self.uses_blake3)

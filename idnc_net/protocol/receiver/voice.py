@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 
+from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.settings import ReceiverSettings
 from idnc_net.protocol.wire.codec import Codec
@@ -34,7 +35,12 @@ class Voice:
 
 
 def status_of(
-    settings: ReceiverSettings, output: Output, order: int, phase: Phase, datagram_bytes: int, cause: str
+    settings: ReceiverSettings,
+    output: Output | BlockOutput,
+    order: int,
+    phase: Phase,
+    datagram_bytes: int,
+    cause: str,
 ) -> Status:
     return Status(
         order=order,
@@ -49,4 +55,8 @@ def status_of(
         cause=cause,
         uses_blake3=output.uses_blake3,
         buffer_bytes=settings.buffer_bytes,
+        reads_records=settings.reads_records,
+        holding=output.holding(datagram_bytes * (phase is Phase.READY))
+        if isinstance(output, BlockOutput)
+        else None,
     )

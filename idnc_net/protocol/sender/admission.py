@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
+from idnc_net.protocol import hashing
+from idnc_net.protocol.advice import NO_TREES
+from idnc_net.protocol.blocks.wants import most_packed_bytes, unpack_wants
 from idnc_net.protocol.events import HashPrefix, SenderEvent
 from idnc_net.protocol.hashing import Hashes
 from idnc_net.protocol.results import Outcome
 from idnc_net.protocol.sender.roster import Member, Roster
 from idnc_net.protocol.sender.scheduler import Scheduler, agrees
 from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.wire.messages import Phase, Reason, Status
+from idnc_net.protocol.wire.messages import Bye, Ending, Holding, Phase, Reason, Status, Verdict
 
 ORDER_GAP_S = 0.005
 """Orders given within this time share datagrams."""
+
+_REFUSAL_BYES = 3
 
 
 class Admission:
@@ -36,7 +42,7 @@ class Admission:
             status = member.status
             if not status or status.phase is not Phase.READY or status.order != member.order.number:
                 continue
-            if status.length == length:
+            if status.length == length and not status.holding:
                 if not agrees(status, hashes):
                     self._roster.tell(
                         member, "its partial copy differs from the file, so it starts over", True
@@ -51,7 +57,13 @@ class Admission:
         self._roster.repeat(member)
 
     def on_status(self, member: Member, status: Status, now: float) -> None:
-        if status.phase is Phase.VERIFIED and member.outcome is not Outcome.VERIFIED and member.row:
+        if status.holding:
+            member.resumed_bytes = min(status.holding.found_bytes, self.settings.size or 0)
+        if status.phase is Phase.KNOCKING:
+            member.knock = status
+        if self._is_tree and not status.reads_records and status.order and not member.outcome.is_final:
+            self._turn_away_the_plain(member, status, now)
+        elif status.phase is Phase.VERIFIED and member.outcome is not Outcome.VERIFIED and member.row:
             self._scheduler.confirm(member, status)
             if (
                 self._scheduler.current is None
@@ -68,6 +80,10 @@ class Admission:
         elif status.order != member.order.number:
             self.correct(member)
             self._hasten(now + ORDER_GAP_S)
+        elif member.outcome is Outcome.RECEIVING and status.holding:  # it has had its part, and needs more
+            self._scheduler.withdraw(member)
+            member.outcome, member.wants, member.joined_at = Outcome.JOINING, None, now
+            self.on_status(member, status, now)
         elif member.outcome is Outcome.JOINING:
             is_new, member.status = member.status is None, status
             if is_new:
@@ -75,9 +91,31 @@ class Admission:
             if status.phase is Phase.READY and status.datagram_bytes:
                 self._on_ready(member, status, now)
 
+    @property
+    def _is_tree(self) -> bool:
+        return self.settings.blocks is not None and self.settings.blocks.is_tree
+
+    def _turn_away_the_plain(self, member: Member, status: Status, now: float) -> None:
+        """An order cannot give version 0.1.0 this reason, and a goodbye can. It reaches all of them at once."""
+        member.status = status
+        for other in self._roster.having(Outcome.JOINING):
+            other.status = other.status or (
+                other.knock if other.knock and not other.knock.reads_records else None
+            )
+            if other.status and not other.status.reads_records:
+                self._scheduler.dismiss(other, Outcome.FAILED, NO_TREES)
+        for _ in range(_REFUSAL_BYES):
+            self._scheduler.say(Bye(Ending.FAILED, NO_TREES, is_for_plain=True))
+        self._hasten(now)
+
     def _on_ready(self, member: Member, status: Status, now: float) -> None:
         size = self.settings.size
-        if status.datagram_bytes < self.settings.standard_bytes and status.length not in self._hashing:
+        is_news = (
+            status.length not in self._hashing
+            and not member.packed_wants
+            and member.order.verdict is Verdict.WAIT
+        )
+        if status.datagram_bytes < self.settings.standard_bytes and is_news:
             advice = "larger ones vanish on the way, so smaller ones are used: check the MTU along its path"
             self._roster.tell(
                 member,
@@ -86,7 +124,11 @@ class Admission:
                 largest=status.datagram_bytes,
                 advice=advice,
             )
-        if size is None and self.has_started:
+        if status.holding:
+            self._on_wants(member, status, status.holding, now)
+        elif self._is_tree:
+            self._scheduler.dismiss(member, Outcome.FAILED, "its output cannot take a tree")
+        elif size is None and self.has_started:
             if not (status.live and self._scheduler.join_live(member, now)):
                 self._roster.conclude(
                     member, Outcome.REFUSED, "it came after the pipe had begun", Reason.LATE
@@ -97,12 +139,34 @@ class Admission:
             self._hashing.add(status.length)
             self._emit(HashPrefix(status.length))
 
-    def _enqueue(self, member: Member, offset: int, now: float) -> None:
-        member.outcome, member.resume_at, member.delivered_bytes = Outcome.WAITING, offset, offset
-        if member.row is None:
-            member.resumed_bytes = offset
-        if self._scheduler.current:
-            self._roster.tell(member, "receiver waits for the next pass", has_bytes=offset)
+    def _on_wants(self, member: Member, status: Status, holding: Holding, now: float) -> None:
+        """They come a piece at a time, and the order says how far they have come."""
+        packed, count = member.packed_wants, self.settings.block_count
+        is_apt = self.settings.blocks and (hashing.blake3 or not status.uses_blake3)
+        if is_apt and holding.wants_bytes <= most_packed_bytes(count):
+            if holding.at == len(packed):
+                packed += holding.piece
+            if len(packed) < holding.wants_bytes:
+                member.order, member.joined_at = replace(member.order, wants_at=len(packed)), now
+                self._roster.repeat(member)
+                return
+            member.wants = unpack_wants(bytes(packed), count)
+        if member.wants is None:
+            self._scheduler.dismiss(
+                member, Outcome.FAILED, "it asked for blocks that the source does not have"
+            )
+        else:
+            self._enqueue(member, min(status.length, self.settings.size or 0), now)
+
+    def _enqueue(self, member: Member, held_bytes: int, now: float) -> None:
+        member.outcome, member.delivered_bytes = Outcome.WAITING, held_bytes
+        member.resume_at = 0 if member.wants else held_bytes
+        if member.row is None and not member.wants:
+            member.resumed_bytes = held_bytes
+        scheduler = self._scheduler
+        is_done_with_it = member.last_pass == scheduler.passes and member.order.verdict is Verdict.GO
+        if scheduler.current and not (is_done_with_it or scheduler.join_late(member, now)):
+            self._roster.tell(member, "receiver waits for the next pass", has_bytes=held_bytes)
         self._hasten(now + ORDER_GAP_S)
 
     def _forget(self, member: Member, message: str) -> None:

@@ -13,7 +13,7 @@ from math import inf
 
 from idnc_net.protocol import hashing
 from idnc_net.protocol.advice import KEY_ADVICE, Obstacle
-from idnc_net.protocol.events import Address, Notice, ReadFrom, SenderEvent
+from idnc_net.protocol.events import Address, Notice, SenderEvent
 from idnc_net.protocol.hashing import Hashes
 from idnc_net.protocol.rate.controller import INITIAL_BPS
 from idnc_net.protocol.rate.pacer import Pacer
@@ -50,6 +50,7 @@ def _announcement(settings: SenderSettings) -> Announce:
         jumbo_bytes=settings.largest_bytes if settings.largest_bytes > settings.standard_bytes else 0,
         attributes=settings.attributes,
         declared_size=settings.declared_size,
+        blocks=settings.blocks,
     )
 
 
@@ -126,11 +127,10 @@ class Sender:
         if self.scheduler.current:
             self.scheduler.fill(count, now)
 
-    def finish(self, hashes: Hashes, now: float) -> None:
-        """The source has ended, and these are the hashes of all of it."""
-        if not self.scheduler.finish(hashes, now):
-            self.fail("the file changed between two passes: send it again when nothing writes to it", now)
-        elif self.scheduler.hashes and self._settings.size is not None:
+    def finish(self, hashes: Hashes | None, now: float) -> None:
+        """The pass has been read to its end. If the source is a pipe, these are the hashes of all of it."""
+        self.scheduler.finish(hashes, now)
+        if self.scheduler.hashes and self._settings.size is not None:
             self._rivalry.sha256 = self.scheduler.hashes.sha256
 
     def prefix_hashed(self, length: int, hashes: Hashes, now: float) -> None:
@@ -205,6 +205,7 @@ class Sender:
             dropped=dict(self._dropped),
             latest_repair=scheduler.latest_repair(),
             buffer_limited=scheduler.buffer_limited,
+            files=self._settings.files,
         )
 
     def _send_orders(self, now: float) -> None:
@@ -269,6 +270,8 @@ class Sender:
         """Start the next pass, or close, when the time has come."""
         roster, settings = self._roster, self._settings
         if self.scheduler.current:
+            for member in roster.having(Outcome.WAITING):
+                self.scheduler.join_late(member, now)
             return
         if self._rivalry.holds_back and (settings.serve or not self.started):
             conflict = self._rivalry.judgement.conflict
@@ -293,12 +296,7 @@ class Sender:
         ):
             return
         if waiting := roster.having(Outcome.WAITING):
-            offset = self.scheduler.begin(waiting, now)
-            fields = {"receivers": [member.name for member in waiting], "expected": settings.receivers}
-            self.events += [
-                Notice("info", f"pass {self.scheduler.passes} begins", {**fields, "offset": offset}),
-                ReadFrom(offset),
-            ]
+            self.events += self.scheduler.begin(waiting, now)
             self._orders_at, self._tick_at = now, now + 2 * ORDER_GAP_S
         elif not settings.serve and not any(self._may_come(member, now) for member in roster.present()):
             self._close(Bye(Ending.FINISHED), now)
@@ -323,9 +321,7 @@ class Sender:
             self._remind_at = now + _PATIENCE_S
         elif now >= self._remind_at:
             self._remind_at = now + 6 * _PATIENCE_S
-            task = (
-                "take the last bytes and confirm" if current else "open the output and check any partial copy"
-            )
+            task = "check and store their copies" if current else "open their outputs"
             names = {"receivers": [member.name for member in tardy]}
             self.events.append(Notice("warning", f"waiting for receivers to {task}", names))
 

@@ -7,10 +7,11 @@ It counts as present only once it has echoed an order, so the path is known to w
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 from math import inf
 
+from idnc_net.protocol.blocks.wants import Wants
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.results import Outcome, ReceiverSummary
 from idnc_net.protocol.sender.row import Row
@@ -39,8 +40,14 @@ class Member:
     cause: str = ""
     resume_at: int | None = None
     """Where its next pass begins, once that is settled."""
+    wants: Wants | None = None
+    """What it needs of that pass, if it stores blocks."""
+    packed_wants: bytearray = field(default_factory=bytearray)
+    """The pieces that have come so far."""
+    knock: Status | None = None
     row: Row | None = None
-    """Of its latest pass."""
+    last_pass: int = 0
+    """The row that it had in its latest pass, and that pass's number."""
     delivered_bytes: int = 0
     resumed_bytes: int = 0
     times_set_aside: int = 0
@@ -51,6 +58,14 @@ class Member:
     @property
     def name(self) -> str:
         return printable(self.status.label) if self.status else self.host
+
+    @property
+    def stores_blocks(self) -> bool:
+        return self.status is not None and self.status.holding is not None
+
+    @property
+    def uses_blake3(self) -> bool:
+        return self.status is not None and self.status.uses_blake3
 
     def summary(self) -> ReceiverSummary:
         row, status = self.row, self.status
@@ -104,11 +119,12 @@ class Roster:
 
     def command(self, member: Member, outcome: Outcome, order: Order) -> None:
         member.outcome, member.order = outcome, replace(order, number=member.order.number + 1)
+        member.packed_wants = bytearray()
         self.repeat(member)
 
     def hold(self, member: Member) -> None:
         """Have it say afresh what it holds and what reaches it, for a later pass."""
-        member.resume_at, member.cause = None, ""
+        member.resume_at, member.wants, member.cause = None, None, ""
         self.command(member, Outcome.JOINING, Order(member.id, 0, Verdict.WAIT))
 
     def conclude(

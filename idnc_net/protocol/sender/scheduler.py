@@ -10,9 +10,12 @@ from itertools import count, takewhile
 from math import prod
 
 from idnc_net.protocol.advice import BUFFER_ADVICE
+from idnc_net.protocol.blocks.composer import Plan
+from idnc_net.protocol.events import Notice, Read
 from idnc_net.protocol.hashing import Hashes
 from idnc_net.protocol.results import Outcome, Repair
 from idnc_net.protocol.sender.blame import Blame, Finding
+from idnc_net.protocol.sender.cargo import Cargo
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.passes import Pass
 from idnc_net.protocol.sender.roster import Member, Roster
@@ -20,7 +23,7 @@ from idnc_net.protocol.sender.tracing import Tracer
 from idnc_net.protocol.sender.window import Window
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.limits import MAX_WINDOW, held_by_socket
-from idnc_net.protocol.wire.messages import End, Order, Reason, Report, Status, Verdict
+from idnc_net.protocol.wire.messages import Bye, End, Order, Reason, Report, Status, Verdict
 
 _SLOW_PERIODS = 3  # seconds below --min-rate before a receiver is set aside
 _REMINDER_S = 30.0
@@ -52,6 +55,10 @@ class Scheduler:
         self.buffer_limited = False
         self._settings, self._roster, self._outbox, self._tracer = settings, roster, outbox, tracer
         self._blame: Blame | None = None
+        self._cargo: Cargo | None = None
+        """Of the latest pass, unless the source is a pipe."""
+        self._roots: dict[bool, bytes] = {}
+        """By whether the blocks are hashed with BLAKE3."""
         self._members: list[Member] = []
         self._first = self._serial = settings.first_number
         self._packets_before, self._plain_before = 0, 0.0
@@ -60,12 +67,13 @@ class Scheduler:
         """Later passes take their largest datagram from these."""
         self._settings = settings
 
-    def begin(self, members: Sequence[Member], now: float) -> int:
-        """Start a pass for these receivers. Returns the offset from which the source is to be read."""
-        offset = min(member.resume_at or 0 for member in members)
+    def begin(self, members: Sequence[Member], now: float) -> tuple[Notice, Read]:
+        """Start a pass for these receivers, or for those of them that can share one."""
+        self._cargo = cargo = None if self._settings.size is None else Cargo(self._settings, members)
+        members, offset = (cargo.members, cargo.first_position) if cargo else (members, 0)
         sizes = [member.status.datagram_bytes for member in members if member.status]
         payload_bytes = self._outbox.codec.payload_bytes(min(self._settings.largest_bytes, *sizes))
-        window = Window(self._first, offset, payload_bytes, is_pipe=self._settings.size is None)
+        window = Window(self._first, offset, payload_bytes, is_pipe=cargo is None)
         self.current = Pass(self._settings, window, self._serial, self._outbox, self._tracer, now)
         self._blame, self._members = Blame(self.current, self._settings.min_rate_bps, now), []
         self.passes += 1
@@ -73,9 +81,29 @@ class Scheduler:
         if self._tracer:
             self._tracer.begin_pass(now, self._first, offset, payload_bytes)
         for member in members:
-            packets, skip = divmod((member.resume_at or 0) - offset, payload_bytes)
-            self._add(self.current, member, self._first + packets, skip, len(members), now)
-        return offset
+            index, skip = window.place_of(cargo.board(member) if cargo else 0)
+            self._add(self.current, member, index, skip, len(members), now)
+        fields = {
+            "receivers": [member.name for member in members],
+            "expected": self._settings.receivers,
+            "offset": offset,
+            "carries": cargo.description if cargo else "data",
+        }
+        return Notice("info", f"pass {self.passes} begins", fields), Read(cargo.plan if cargo else None)
+
+    def join_late(self, member: Member, now: float) -> bool:
+        """Add a receiver that stores blocks to the running pass, if that can be done and it has not been in it."""
+        current, cargo, status = self.current, self._cargo, member.status
+        if not (current and cargo and status) or member.last_pass == self.passes or self._settings.lockstep:
+            return False
+        window = current.window
+        if self._outbox.codec.payload_bytes(status.datagram_bytes) < window.payload_bytes:
+            return False
+        if (position := cargo.board_late(member, window.offset_of(window.head))) is None:
+            return False
+        self._add(current, member, *window.place_of(position), len(current.rows) + 1, now)
+        self._roster.tell(member, "receiver joins the running pass")
+        return True
 
     def join_live(self, member: Member, now: float) -> bool:
         """Add a receiver to a running pipe from the next byte read, if that can be done."""
@@ -90,29 +118,42 @@ class Scheduler:
     def fill(self, count: int, now: float) -> None:
         assert self.current
         self.current.window.fill(count)
+        if self._cargo:
+            self._cargo.release(self.current.window.offset_of(self.current.flow.base))
+            self._note_seal(self._cargo.plan)
         if self._tracer:
             self._tracer.read(now, self.current.window.tail)
 
-    def finish(self, hashes: Hashes, now: float) -> bool:
-        """Returns whether this pass read the same source as the ones before."""
+    def finish(self, hashes: Hashes | None, now: float) -> None:
+        """Only a pipe's hashes are given. Those of a file are in the plan, if the pass has come to know them."""
         if self.current is None:
-            return True
-        window = self.current.window
+            return
+        window, root = self.current.window, None
         window.flush()
         if self._tracer:
             self._tracer.read(now, window.tail)
-        if self.hashes not in (None, hashes) or self.length not in (None, window.offset):
-            return False
-        self.length, self.hashes = window.offset, hashes
-        self.current.end = End(self.current.first, window.offset, window.crc, hashes.sha256, hashes.blake3)
-        return True
+        if self._cargo:
+            plan = self._cargo.plan
+            self._note_seal(plan)
+            hashes, root = plan.hashes, plan.seal and plan.seal.root
+        else:
+            self.length, self.hashes = window.offset, hashes
+        sha256, blake3 = hashes or (bytes(32), None)
+        self.current.end = End(self.current.first, self.length or 0, window.crc, sha256, blake3, root or None)
+
+    def say(self, bye: Bye) -> None:
+        self._outbox.add_control(bye)
 
     def report(self, member: Member, report: Report, arrived: float) -> None:
         assert self.current and member.row
         self.current.report(member.row, report, arrived)
 
     def confirm(self, member: Member, status: Status) -> None:
-        if status.length == self.length and (member.live or agrees(status, self.hashes)):
+        if status.holding:
+            is_sound = status.digest == self._roots.get(status.uses_blake3)
+        else:
+            is_sound = member.live or agrees(status, self.hashes)
+        if is_sound and status.length == self.length:
             if self._tracer and self.current and member.row and member.outcome is Outcome.RECEIVING:
                 member.row.next = self.current.window.head
                 self._tracer.report(member.heard_at, member.row)
@@ -216,6 +257,7 @@ class Scheduler:
             index, held_by_socket(member.status.buffer_packets, current.window.payload_bytes), now
         )
         self._members.append(member)
+        member.last_pass = self.passes
         order = Order(
             member.id,
             0,
@@ -231,12 +273,17 @@ class Scheduler:
             live=member.live,
             keep=self._settings.keep,
             tell_kept=self._settings.policy.needs_kept,
+            records=self._cargo is not None and self._cargo.has_records,
         )
         self._roster.command(member, Outcome.RECEIVING, order)
         if self._tracer:
             self._tracer.join(now, member.row, member.name)
 
-    @staticmethod
-    def _note_progress(current: Pass, member: Member) -> None:
+    def _note_seal(self, plan: Plan) -> None:
+        if plan.seal:
+            self.hashes, self._roots[plan.uses_blake3] = plan.hashes, plan.seal.root
+
+    def _note_progress(self, current: Pass, member: Member) -> None:
         if member.row in current.rows and member.row.next > member.row.start:
-            member.delivered_bytes = current.window.offset_of(member.row.next)
+            position = current.window.offset_of(member.row.next)
+            member.delivered_bytes = self._cargo.progress(member, position) if self._cargo else position

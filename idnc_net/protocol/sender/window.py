@@ -38,7 +38,7 @@ class Window:
         self.crc = 0
         """Of a pipe so far."""
         self._first = self._base = first
-        self._is_pipe = is_pipe
+        self._first_offset, self._is_pipe = offset, is_pipe
         self._read_ahead = self.packets // (_PIPE_AHEAD_SHARE if is_pipe else _FILE_AHEAD_SHARE)
         self._ring = Ring(self.packets + self.packets // _READ_SHARE + 1, payload_bytes)
         self._unfinished = 0
@@ -105,6 +105,11 @@ class Window:
         index = min(index, self.tail)
         first, offset, size = self._marks[self._mark_of(index)]
         return offset + max(0, index - first) * size
+
+    def place_of(self, offset: int) -> tuple[int, int]:
+        """The packet that holds this offset, and the bytes before it there. Not for a pipe that has begun."""
+        packets, skip = divmod(offset - self._first_offset, self.payload_bytes)
+        return self._first + packets, skip
 
     def combine(self, serial: int, indices: Sequence[int]) -> Coded:
         payloads = list(map(self._ring.packet, indices))

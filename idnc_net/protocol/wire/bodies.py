@@ -5,7 +5,7 @@ A reader ignores unknown flags and trailing bytes, which leaves later releases r
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from struct import Struct, pack, unpack_from
 from struct import error as StructError
@@ -15,6 +15,7 @@ from idnc_net.protocol.wire.messages import (
     PRIVATE,
     Announce,
     Attributes,
+    Blocks,
     Bye,
     Coded,
     Comparison,
@@ -22,6 +23,7 @@ from idnc_net.protocol.wire.messages import (
     End,
     Ending,
     Feedback,
+    Holding,
     Malformed,
     Order,
     Orders,
@@ -53,14 +55,18 @@ _ANNOUNCE = Struct("!BQ8sHH")
 _JUMBO = Struct("!H")
 _ATTRIBUTES = Struct("!Hq")
 _LONGEST_COMPARISON = 2 + 32
+_BLOCKS = Struct("!BQ")
 _PROBE = Struct("!BQQ")
 _END = Struct("!QQI32s")
 _ORDER = Struct("!QIBBHHQQHQIHB")
+_WANTS_AT = Struct("!I")
+_HOLDING = Struct("!QIIH")
 _STATUS = Struct("!IBB8sHHQ32s")
 _REPORT = Struct("!IBQHHQHIIIIBH")
 
 LONGEST_CODED_PREFIX = _CODED.size + 2 * (limits.MAX_COMBINED - 1)
 LONGEST_REPORT_PREFIX = _REPORT.size + 2 * limits.MAX_KEPT_REPORTED
+LONGEST_READY_PREFIX = _STATUS.size + 2 + limits.MAX_TEXT_BYTES + 4 + _HOLDING.size
 ORDERS_A_DATAGRAM = 9
 
 
@@ -84,7 +90,7 @@ def _read_text(body: bytes, at: int) -> tuple[str, int]:
     return data.decode(errors="replace"), end
 
 
-def _require(holds: bool) -> None:
+def _require(holds: object) -> None:
     if not holds:
         raise Malformed("out of range")
 
@@ -117,9 +123,9 @@ def pack_body(message: Control | Feedback, framing_bytes: int) -> tuple[Kind, by
         case Sizer(datagram_bytes):
             return Kind.SIZER, bytes(datagram_bytes - framing_bytes)
         case Orders(orders):
-            return Kind.ORDERS, bytes([len(orders), _ORDER.size]) + b"".join(map(_pack_order, orders))
-        case Bye(ending, cause):
-            return Kind.BYE, bytes([ending]) + _text(cause)
+            return Kind.ORDERS, _pack_orders(orders)
+        case Bye(ending, cause, is_for_plain):
+            return Kind.BYE, bytes([ending]) + _text(cause) + b"\1" * is_for_plain
         case Status():
             return Kind.STATUS, _pack_status(message)
 
@@ -131,9 +137,13 @@ def _flags(*bits: object) -> int:
 
 def _pack_probe(p: Probe) -> bytes:
     end = p.end
-    body = _PROBE.pack(_flags(p.idle, end, end and end.blake3), p.serial, p.head)
+    body = _PROBE.pack(_flags(p.idle, end, end and end.blake3, end and end.root), p.serial, p.head)
     body += _short(p.asked.to_bytes((p.asked.bit_length() + 7) // 8, "little"))
-    return body + _END.pack(end.first, end.length, end.crc, end.sha256) + (end.blake3 or b"") if end else body
+    if end:
+        body += (
+            _END.pack(end.first, end.length, end.crc, end.sha256) + (end.blake3 or b"") + (end.root or b"")
+        )
+    return body
 
 
 def _pack_announce(a: Announce, room: int) -> bytes:
@@ -150,23 +160,47 @@ def _pack_announce(a: Announce, room: int) -> bytes:
     rest, compared = rest + told, b""
     if a.comparison and _ANNOUNCE.size + len(rest) + _LONGEST_COMPARISON <= room:
         compared = bytes([a.comparison.is_alone]) + _short(a.comparison.sha256 or b"")
-    flags = _flags(a.size is not None, a.offers_blake3, a.jumbo_bytes, told, private_or_declared, compared)
-    return _ANNOUNCE.pack(flags, a.length or 0, a.tag, a.datagram_bytes, a.heartbeat_ms) + rest + compared
+    more = _pack_more(a)
+    if _ANNOUNCE.size + len(rest) + _LONGEST_COMPARISON + len(more) > room:
+        more = b""
+    flags = _flags(
+        a.size is not None, a.offers_blake3, a.jumbo_bytes, told, private_or_declared, compared, more
+    )
+    fixed = _ANNOUNCE.pack(flags, a.length or 0, a.tag, a.datagram_bytes, a.heartbeat_ms)
+    return fixed + rest + compared + more
+
+
+def _pack_more(a: Announce) -> bytes:
+    """A second byte of flags, and their fields."""
+    blocks = a.blocks
+    flags = _flags(blocks, blocks and blocks.is_tree)
+    fields = _BLOCKS.pack(blocks.block_bytes.bit_length() - 1, blocks.stored_bytes) if blocks else b""
+    return bytes([flags]) + fields if flags else b""
+
+
+def _pack_orders(orders: Sequence[Order]) -> bytes:
+    packed = list(map(_pack_order, orders))
+    if is_long := any(order.wants_at for order in orders):
+        packed = [short + _WANTS_AT.pack(order.wants_at) for short, order in zip(packed, orders, strict=True)]
+    return bytes([len(orders), _ORDER.size + is_long * _WANTS_AT.size]) + b"".join(packed)
 
 
 def _pack_order(o: Order) -> bytes:
-    flags = _flags(o.live, o.keep, o.tell_kept)
+    flags = _flags(o.live, o.keep, o.tell_kept, o.records, o.wants_at)
     place = (o.slot, o.group_size, o.first, o.index, o.skip, o.offset, o.crc, o.payload_bytes)
     return _ORDER.pack(o.receiver, o.number, o.verdict, o.reason, *place, flags)
 
 
 def _pack_status(s: Status) -> bytes:
-    flags = _flags(s.live, s.uses_blake3, s.buffer_bytes, s.is_inquiry)
+    flags = _flags(s.live, s.uses_blake3, s.buffer_bytes, s.is_inquiry, s.reads_records, s.holding)
     body = _STATUS.pack(
         s.order, s.phase, flags, s.identity, s.datagram_bytes, s.buffer_packets, s.length, s.digest
     )
     body += _text(s.label) + _text(s.cause)
-    return body + pack("!I", s.buffer_bytes) if s.buffer_bytes else body
+    body += pack("!I", s.buffer_bytes) if s.buffer_bytes else b""
+    if h := s.holding:
+        body += _HOLDING.pack(h.found_bytes, h.wants_bytes, h.at, len(h.piece)) + h.piece
+    return body
 
 
 def _pack_report(r: Report) -> bytes:
@@ -181,6 +215,17 @@ def _unpack_announce(body: bytes) -> Announce:
     name, at = _read_text(body, _ANNOUNCE.size)
     filename, at = _read_text(body, at)
     _require(datagram_bytes >= limits.MIN_DATAGRAM and heartbeat_ms >= 10)
+    jumbo_at, at = at, at + (_JUMBO.size if flags & 4 else 0)
+    attributes, at = _unpack_attributes(flags, body, at), at + (_ATTRIBUTES.size if flags & 8 else 0)
+    comparison = blocks = None
+    if flags & 32:
+        sha256, end = _read_short(body, at + 1)
+        comparison, at = Comparison(bool(body[at] & 1), sha256 or None), end
+    more = body[at] if flags & 64 else 0
+    if more & 1:
+        shift, stored_bytes = _BLOCKS.unpack_from(body, at + 1)
+        _require(flags & 1 and 1 << shift <= limits.MAX_BLOCK_BYTES and size <= limits.MAX_BLOCKS << shift)
+        blocks = Blocks(1 << shift, min(size, stored_bytes), is_tree=bool(more & 2))
     return Announce(
         name=name,
         filename=filename or name,
@@ -189,18 +234,12 @@ def _unpack_announce(body: bytes) -> Announce:
         datagram_bytes=datagram_bytes,
         heartbeat_ms=heartbeat_ms,
         offers_blake3=bool(flags & 2),
-        jumbo_bytes=_JUMBO.unpack_from(body, at)[0] if flags & 4 else 0,
-        attributes=_unpack_attributes(flags, body, at + (_JUMBO.size if flags & 4 else 0)),
+        jumbo_bytes=_JUMBO.unpack_from(body, jumbo_at)[0] if flags & 4 else 0,
+        attributes=attributes,
         declared_size=size if flags & 16 and not flags & 1 else None,
-        comparison=_unpack_comparison(flags, body, at),
+        comparison=comparison,
+        blocks=blocks,
     )
-
-
-def _unpack_comparison(flags: int, body: bytes, at: int) -> Comparison | None:
-    if not flags & 32:
-        return None
-    at += (_JUMBO.size if flags & 4 else 0) + (_ATTRIBUTES.size if flags & 8 else 0)
-    return Comparison(bool(body[at] & 1), _read_short(body, at + 1)[0] or None)
 
 
 def _unpack_attributes(flags: int, body: bytes, at: int) -> Attributes | None:
@@ -216,9 +255,9 @@ def _unpack_probe(body: bytes) -> Probe:
     end = None
     if flags & 2:
         first, length, crc, sha256 = _END.unpack_from(body, at)
-        end = End(
-            first, length, crc, sha256, unpack_from("32s", body, at + _END.size)[0] if flags & 4 else None
-        )
+        hashes = iter(unpack_from("32s" * (flags & 12).bit_count(), body, at + _END.size))
+        blake3, root = (next(hashes) if flags & bit else None for bit in (4, 8))
+        end = End(first, length, crc, sha256, blake3, root)
     return Probe(serial, head, int.from_bytes(asked, "little"), bool(flags & 1), end)
 
 
@@ -242,6 +281,8 @@ def _unpack_order(body: bytes, at: int) -> Order:
         live=bool(flags & 1),
         keep=bool(flags & 2),
         tell_kept=bool(flags & 4),
+        records=bool(flags & 8),
+        wants_at=_WANTS_AT.unpack_from(body, at + _ORDER.size)[0] if flags & 16 else 0,
     )
 
 
@@ -274,7 +315,22 @@ def _unpack_status(body: bytes) -> Status:
         uses_blake3=bool(flags & 2),
         buffer_bytes=unpack_from("!I", body, at)[0] if flags & 4 else 0,
         is_inquiry=bool(flags & 8),
+        reads_records=bool(flags & 16),
+        holding=_unpack_holding(body, at + (4 if flags & 4 else 0)) if flags & 32 else None,
     )
+
+
+def _unpack_holding(body: bytes, at: int) -> Holding:
+    *numbers, piece_bytes = _HOLDING.unpack_from(body, at)
+    found_bytes, wants_bytes, place = numbers
+    return Holding(
+        found_bytes, wants_bytes, place, unpack_from(f"{piece_bytes}s", body, at + _HOLDING.size)[0]
+    )
+
+
+def _unpack_bye(body: bytes) -> Bye:
+    cause, at = _read_text(body, 1)
+    return Bye(Ending(body[0]), cause, at < len(body) and bool(body[at] & 1))
 
 
 def _unpack_report(body: bytes) -> Report:
@@ -297,7 +353,7 @@ def _unpack_report(body: bytes) -> Report:
 _UNPACKERS: dict[int, Callable[[bytes], Control | Feedback]] = {
     Kind.ANNOUNCE: _unpack_announce,
     Kind.PROBE: _unpack_probe,
-    Kind.BYE: lambda body: Bye(Ending(body[0]), _read_text(body, 1)[0]),
+    Kind.BYE: _unpack_bye,
     Kind.STATUS: _unpack_status,
     Kind.REPORT: _unpack_report,
 }

@@ -44,6 +44,17 @@ class Comparison:
 
 
 @dataclass(frozen=True, slots=True)
+class Blocks:
+    """The offer of a source as hashed blocks."""
+
+    block_bytes: int
+    """A power of two."""
+    stored_bytes: int
+    """What the source takes on its disk, which is less than its size if it is sparse."""
+    is_tree: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Announce:
     """A transfer on offer. It is the sender's heartbeat too."""
 
@@ -62,6 +73,7 @@ class Announce:
     declared_size: int | None = None
     """The length that a pipe must turn out to have."""
     comparison: Comparison | None = None
+    blocks: Blocks | None = None
 
     @property
     def length(self) -> int | None:
@@ -84,6 +96,8 @@ class End:
     crc: int
     sha256: bytes
     blake3: bytes | None = None
+    root: bytes | None = None
+    """The hash of the blocks' hashes."""
 
 
 @dataclass(slots=True)
@@ -140,6 +154,10 @@ class Order:
     live: bool = False
     keep: bool = False
     tell_kept: bool = False
+    records: bool = False
+    """The pass is made of records, and is no plain stream."""
+    wants_at: int = 0
+    """With any verdict: the sender has so many bytes of this receiver's wants. It may rise under one number."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,6 +175,8 @@ class Ending(IntEnum):
 class Bye:
     ending: Ending
     cause: str = ""
+    is_for_plain: bool = False
+    """It is meant only for the receivers that cannot read records. For the others the transfer goes on."""
 
 
 class Phase(IntEnum):
@@ -166,6 +186,18 @@ class Phase(IntEnum):
     VERIFIED = 4
     FAILED = 5
     LEFT = 6
+
+
+@dataclass(frozen=True, slots=True)
+class Holding:
+    """What a receiver adds to its status if it stores blocks in any order."""
+
+    found_bytes: int
+    """Of those that it holds, so many were in its output already."""
+    wants_bytes: int = 0
+    at: int = 0
+    piece: bytes = b""
+    """When it is ready: the length of its packed wants, and a piece of them with its place."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -192,6 +224,9 @@ class Status:
     """The socket buffer that its system granted, or 0 if it does not say."""
     is_inquiry: bool = False
     """It would not join. It has heard another transfer of this name, of `length` bytes."""
+    reads_records: bool = False
+    holding: Holding | None = None
+    """With this, `length` counts the bytes that it holds anywhere, and `digest` is the root once it is verified."""
 
 
 @dataclass(slots=True)

@@ -3,7 +3,7 @@
 import os
 from contextlib import asynccontextmanager
 
-from idnc_net.net.storage.files import path_sink
+from idnc_net.net.outputs import path_sink
 from idnc_net.protocol.wire.messages import Announce
 
 PARTIAL = ".data.bin.idnc-partial-v1"
@@ -36,7 +36,7 @@ def raising(number):
 
 
 async def read_all(source):
-    reader, room, data = await source.reader(0), memoryview(bytearray(1000)), b""
+    reader, room, data = source.reader(None), memoryview(bytearray(1000)), b""
     while count := await reader.read_into(room):
         data += room[:count]
     return data

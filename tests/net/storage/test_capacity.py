@@ -12,6 +12,7 @@ from tests.net.storage.storing import PARTIAL, opened, raising
 
 def report_free(monkeypatch, free_bytes, total_bytes=10**9):
     space = SimpleNamespace(f_frsize=1, f_blocks=total_bytes, f_bfree=free_bytes, f_bavail=free_bytes)
+    space.f_files = space.f_ffree = space.f_favail = 0
     monkeypatch.setattr(os, "fstatvfs", lambda _: space)
 
 

@@ -5,7 +5,8 @@ from contextlib import suppress
 
 import pytest
 
-from idnc_net.net.storage import attributes, durability, files, readback, sinks
+from idnc_net.net import outputs
+from idnc_net.net.storage import attributes, copy, durability, readback, sinks
 from tools.diskfaults.schedule import soak
 
 
@@ -27,18 +28,24 @@ def unchecked(function):
 
 
 FLAWS = {
-    "a resume hashes the page cache": (files, "stored_chunks", from_the_cache, "wrong bytes"),
+    "a resume hashes the page cache": (outputs, "stored_chunks", from_the_cache, "wrong bytes"),
+    "blocks are compared in the page cache": (
+        readback.DiskReader,
+        "read",
+        lambda _, fd, offset, length: os.pread(fd, length, offset),
+        "wrong bytes",
+    ),
     "direct reads are served by the cache": (
         readback,
         "_read_directly",
         lambda fd, buffer, offset: os.preadv(fd, [buffer], offset),
         "wrong bytes",
     ),
-    "a file's close is not checked": (files, "sync_file", lambda fd: os.fsync(fd), "wrong bytes"),
+    "a file's close is not checked": (copy, "sync_file", lambda fd: os.fsync(fd), "wrong bytes"),
     "a device's sync is not checked": (sinks, "sync_file", unchecked(durability.sync_file), "wrong bytes"),
-    "a directory's sync is not checked": (files, "sync_name", unchecked(durability.sync_name), "no copy"),
+    "a directory's sync is not checked": (copy, "sync_name", unchecked(durability.sync_name), "no copy"),
     "new directories are not synced": (
-        files,
+        copy,
         "sync_name",
         lambda path: durability._sync_directory(os.path.dirname(path)),
         "no copy",

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from idnc_net.errors import IdncError, UsageError
-from idnc_net.net.storage.files import path_sink
+from idnc_net.net.outputs import path_sink
 from idnc_net.net.storage.names import PARTIAL_SUFFIX, partial_path, safe_filename
 from tests.e2e.harness import sha256
 from tests.net.storage.storing import PARTIAL, opened, raising, store

@@ -14,7 +14,7 @@ EFFICIENCY = 1375 / 1449  # payload bytes a wire byte
 def bottlenecked(where, link_bps, loss, queue_s=0.05, rtt_s=0.001, **sender):
     """Two receivers of a long file. Returns the room, and the wire that is the bottleneck."""
     link = lossy(loss, delay_s=rtt_s / 2)
-    room = make_room(1, [link, link], replace(LAN, delay_s=rtt_s / 2), **sender)
+    room = make_room(1, [link, link], replace(LAN, delay_s=rtt_s / 2), blocks=None, **sender)
     host = room.senders[0]
     host.data = bytes(100_000_000)
     host.written, host.settings = len(host.data), replace(host.settings, size=len(host.data))

@@ -299,7 +299,7 @@ def test_malformed_input_is_refused_by_reason(fault):
 @pytest.mark.parametrize("name", sorted(MESSAGES.keys() - {"data", "coded", "sizer"}))
 def test_a_body_may_grow_but_not_shrink(name):
     *header, body = book.PARTS[name]
-    assert unpack(PLAIN, book.datagram(*header, body + b"a later field")) == MESSAGES[name]
+    assert unpack(PLAIN, book.datagram(*header, body + b"\0 a later field")) == MESSAGES[name]
     reasons = [reason_against(book.datagram(*header, body[:end])) for end in range(len(body))]
     assert set(reasons[2:]) == {"truncated"}
 
@@ -308,7 +308,7 @@ def test_a_body_may_grow_but_not_shrink(name):
     ("name", "at"), [("announce-file", 0), ("probe", 0), ("orders", 52), ("status", 5), ("report-bitset", 4)]
 )
 def test_unknown_flags_are_ignored(name, at):
-    raised = bytes([book.PARTS[name][3][at] | {"announce-file": 0xC0, "status": 0xF0}.get(name, 0xF8)])
+    raised = bytes([book.PARTS[name][3][at] | {"announce-file": 0x80, "status": 0xC0}.get(name, 0xE0)])
     assert unpack(PLAIN, altered(name, at, raised)) == MESSAGES[name]
 
 
