@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import os
+import secrets
 import socket
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Sequence
@@ -26,6 +27,7 @@ from idnc_net.net.storage.sinks import Sink, StreamSink
 from idnc_net.net.storage.sources import Source
 from idnc_net.net.storage.worker import Worker
 from idnc_net.net.trees.source import TreeSource
+from idnc_net.net.udp.direct import NamedSender, find_sender
 from idnc_net.net.udp.following import Follower
 from idnc_net.net.udp.interfaces import header_bytes
 from idnc_net.policies import ignored_options, load_policy
@@ -66,6 +68,7 @@ async def send(
     lockstep: bool = False,
     keep: bool | None = None,
     serve: bool = False,
+    unicast: bool = False,
     start: asyncio.Event | None = None,
     on_notice: Callable[[Notice], None] | None = None,
     on_progress: Callable[[SendResult], None] | None = None,
@@ -76,6 +79,7 @@ async def send(
     Returns when every receiver expected has confirmed the hash, and raises TransferError otherwise.
     With `serve`, it keeps offering the source until it is cancelled.
     Setting `start` ends the wait for more receivers.
+    With `unicast`, a receiver that multicast does not reach gets its own copies.
     With `size`, a source of any other length fails the transfer.
     """
     check_name(name)
@@ -109,6 +113,8 @@ async def send(
             lockstep=lockstep,
             keep=chosen.needs_kept or (not lockstep if keep is None else keep),
             serve=serve,
+            unicast=unicast,
+            secret=secrets.token_bytes(32),
             key=network.key,
             header_bytes=header_bytes(follower.group),
         )
@@ -132,6 +138,7 @@ async def receive(
     network: Network = _NETWORK,
     *,
     name: str | None = None,
+    sender: str | None = None,
     label: str | None = None,
     overwrite: bool = False,
     live: bool = False,
@@ -143,8 +150,8 @@ async def receive(
 
     Returns when it is verified, and raises TransferError otherwise.
     """
-    settings, follower = _prepare_receiver(network, name, label, live)
-    new_sink = None
+    settings, follower = _prepare_receiver(network, name, label, live, sender)
+    named, new_sink = await _named(sender, follower), None
     if isinstance(output, str | os.PathLike):
         sink = path_sink(os.fspath(output), overwrite)
         if not Path(output).is_fifo():  # whose reader would take a close for the end
@@ -152,7 +159,7 @@ async def receive(
     else:
         sink = StreamSink(descriptor_of(output, "give a path, or use receive_stream"))
     return await _verified(
-        Receiving(sink, new_sink, loss, follower, on_notice, on_progress), network, settings
+        Receiving(sink, new_sink, loss, follower, on_notice, on_progress, named), network, settings
     )
 
 
@@ -160,6 +167,7 @@ def receive_stream(
     network: Network = _NETWORK,
     *,
     name: str | None = None,
+    sender: str | None = None,
     label: str | None = None,
     live: bool = False,
     loss: Loss = _NO_LOSS,
@@ -167,11 +175,12 @@ def receive_stream(
     on_progress: Callable[[ReceiveResult], None] | None = None,
 ) -> Incoming:
     """Receive one transfer as an async iterator of its bytes, in order."""
-    settings, follower = _prepare_receiver(network, name, label, live)
+    settings, follower = _prepare_receiver(network, name, label, live, sender)
 
     async def run(sink: Sink) -> ReceiveResult:
+        named = await _named(sender, follower)
         return await _verified(
-            Receiving(sink, None, loss, follower, on_notice, on_progress), network, settings
+            Receiving(sink, None, loss, follower, on_notice, on_progress, named), network, settings
         )
 
     return Incoming(run)
@@ -182,6 +191,7 @@ async def receive_each(
     network: Network = _NETWORK,
     *,
     name: str | None = None,
+    sender: str | None = None,
     label: str | None = None,
     overwrite: bool = False,
     live: bool = False,
@@ -190,11 +200,12 @@ async def receive_each(
     on_progress: Callable[[ReceiveResult], None] | None = None,
 ) -> AsyncGenerator[ReceiveResult, None]:
     """Receive transfer after transfer into a directory, and yield the result of each, failed ones too."""
-    settings, follower = _prepare_receiver(network, name, label, live, is_daemon=True)
+    settings, follower = _prepare_receiver(network, name, label, live, sender, is_daemon=True)
     dealt_with: deque[int] = deque(maxlen=_TRANSFERS_REMEMBERED)
     new_sink = partial(path_sink, os.path.join(directory, ""), overwrite)
+    named = await _named(sender, follower)
     while True:
-        receiving = Receiving(new_sink(), new_sink, loss, follower, on_notice, on_progress)
+        receiving = Receiving(new_sink(), new_sink, loss, follower, on_notice, on_progress, named)
         result = await receiving.run(network, replace(settings, patient=True, ignored=frozenset(dealt_with)))
         if (transfer := receiving.machine.settled_transfer) is not None:
             dealt_with.append(transfer)
@@ -239,12 +250,21 @@ def _check_numbers(
 
 
 def _prepare_receiver(
-    network: Network, name: str | None, label: str | None, live: bool, is_daemon: bool = False
+    network: Network,
+    name: str | None,
+    label: str | None,
+    live: bool,
+    sender: str | None,
+    is_daemon: bool = False,
 ) -> tuple[ReceiverSettings, Follower]:
     check_name(name)
     host = os.fsencode(label or socket.gethostname()).decode(errors="replace")
     settings = ReceiverSettings(host, name=name, timeout_s=network.timeout_s, live=live, key=network.key)
-    return settings, Follower(network.group, network.interface, is_daemon)
+    return settings, Follower(network.group, network.interface, is_daemon, is_told=sender is not None)
+
+
+async def _named(sender: str | None, follower: Follower) -> NamedSender | None:
+    return None if sender is None else await find_sender(sender, follower.port)
 
 
 async def _verified(receiving: Receiving, network: Network, settings: ReceiverSettings) -> ReceiveResult:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import closing, suppress
+from functools import partial
 from typing import Generic, TypeVar
 
 from idnc_net.errors import IdncError, UsageError
@@ -48,7 +49,9 @@ class Daemon(Generic[Result]):
         self._tasks: set[asyncio.Task[None]] = set()
         self._errors_told: set[int | None] = set()
         self._running = False
-        self._handlers = Handlers(self._on_arrivals, self.step, self._on_send_error)
+        self._should_look = asyncio.Event()
+        """Set if the follower has been given a new group."""
+        self._handlers = Handlers(partial(self._on_arrivals, self._take), self.step, self._on_send_error)
 
     def result(self) -> Result:
         raise NotImplementedError
@@ -165,10 +168,10 @@ class Daemon(Generic[Result]):
             self._crash = self._crash or error
         self._fail(str(error) or type(error).__name__)
 
-    def _on_arrivals(self, arrivals: Arrivals) -> None:
+    def _on_arrivals(self, take: Callable[[Arrivals], None], arrivals: Arrivals) -> None:
         if self._running:
             try:
-                self._take(arrivals)
+                take(arrivals)
             except Exception as error:
                 self._on_error(error)
             self.step()
@@ -188,7 +191,7 @@ class Daemon(Generic[Result]):
             show(self.result())
 
     async def _follow_network(self) -> None:
-        await asyncio.sleep(_LOOK_GAP_S)
+        await self._until_next_look()
         follower, had_peers = self._follower, False
         with closing(Changes()) as changes:
             while True:
@@ -203,8 +206,20 @@ class Daemon(Generic[Result]):
                         await self._attach(route)
                     except UsageError as error:  # it has changed again, or the port is taken
                         awaited = str(error)
+                await self._looked(route)
                 self._find_obstacle(awaited)
-                await asyncio.sleep(_LOOK_GAP_S)
+                await self._until_next_look()
+
+    async def _until_next_look(self) -> None:
+        timer = self._loop.call_later(_LOOK_GAP_S, self._should_look.set)
+        try:
+            await self._should_look.wait()
+        finally:
+            timer.cancel()
+            self._should_look.clear()
+
+    async def _looked(self, route: Route | None) -> None:
+        """For what depends on more of the route than its `binding`."""
 
     async def _attach(self, route: Route) -> None:
         self._route = None
@@ -218,17 +233,16 @@ class Daemon(Generic[Result]):
         self._was_attached = True
         self._notify(Notice("info", message, fields))
 
-    def _find_obstacle(self, awaited: str) -> None:
-        obstacle = None
+    def _likeliest_obstacle(self, awaited: str) -> Obstacle | None:
         if self._route is None:
-            obstacle = Obstacle(f"waiting for the network: {awaited}", is_seen=True)
-        elif self._route.is_stopgap and not self._has_peers:
+            return Obstacle(f"waiting for the network: {awaited}", is_seen=True)
+        if self._route.is_stopgap and not self._has_peers:
             name = self._route.interface.name
-            obstacle = Obstacle(
-                f"waiting for the network: until a link is up, only {name} is used", is_seen=True
-            )
-        elif self._obstacles and self._is_listening_in_vain:
-            obstacle = self._obstacles.find()
+            return Obstacle(f"waiting for the network: until a link is up, only {name} is used", is_seen=True)
+        return self._obstacles.find() if self._obstacles and self._is_listening_in_vain else None
+
+    def _find_obstacle(self, awaited: str) -> None:
+        obstacle = self._likeliest_obstacle(awaited)
         if obstacle != self._obstacle:
             self._obstacle = obstacle
             self._explain(obstacle)

@@ -13,10 +13,11 @@ from idnc_net.net.options import Network
 from idnc_net.net.storage.sources import Source
 from idnc_net.net.udp import membership
 from idnc_net.net.udp.choice import check_transport, open_transport
+from idnc_net.net.udp.doors import Doors
 from idnc_net.net.udp.following import Follower
 from idnc_net.net.udp.interfaces import Route
 from idnc_net.net.udp.overhearing import Ear
-from idnc_net.net.udp.sockets import buffer_bytes, sender_socket
+from idnc_net.net.udp.sockets import buffer_bytes, multicast_source, sender_socket
 from idnc_net.net.udp.transport import Arrivals, Transport, Unplugged
 from idnc_net.protocol.advice import Obstacle
 from idnc_net.protocol.blocks.composer import Plan
@@ -45,6 +46,7 @@ class Sending(Daemon[SendResult]):
         self._machine = Sender(settings, secrets.randbits(64), self._loop.time(), on_trace)
         self._group = Address(str(follower.group), follower.port)
         self._transport: Transport = Unplugged()
+        self._doors = Doors(self._handlers)
         self._port: int | None = None
         self._ear: Ear | None = None
         self._is_listening = True
@@ -74,14 +76,22 @@ class Sending(Daemon[SendResult]):
         self._port, granted = sock.getsockname()[1], buffer_bytes(sock)
         kind = check_transport(self._network.transport)
         self._transport = await open_transport(kind, sock, route.interface.index, self._handlers)
-        self._machine.resize(route.datagram_bytes)
+        await self._doors.keep_open(route, self._port, kind)
+        self._machine.resize(route.datagram_bytes, route.group_text, multicast_source(route))
         self._listen(route if self._is_listening else None)
         return "offering", {"name": self._name, "feedback_port": self._port, "buffer_bytes": granted}
 
     async def _close_sockets(self) -> None:
         self._listen(None)
         transport, self._transport = self._transport, Unplugged()
-        await transport.aclose()
+        try:
+            await self._doors.keep_open(None, 0, "")
+        finally:
+            await transport.aclose()
+
+    async def _looked(self, route: Route | None) -> None:
+        if self._route and self._port:
+            await self._doors.keep_open(route, self._port, check_transport(self._network.transport))
 
     def _explain(self, obstacle: Obstacle | None) -> None:
         self._machine.explain(obstacle)
@@ -89,14 +99,17 @@ class Sending(Daemon[SendResult]):
     def _take(self, arrivals: Arrivals) -> None:
         for address, batch, arrived in arrivals:
             for datagram in batch.datagrams():
-                self._machine.handle(datagram, address.host, arrived)
+                self._machine.handle(datagram, address, arrived)
         self._transport.rest(self._machine.rest_s())
 
     def _advance(self, now: float) -> float | None:
         machine = self._machine
-        trains = machine.poll(now, self._transport.congested)
+        trains = machine.poll(now, self._transport.congested or self._doors.congested)
         machine.departing(self._loop.time())
-        self._transport.send(trains, self._group)
+        for train in trains:
+            for address in train.audience:
+                door = self._doors.towards(address) if address else None
+                (door or self._transport).send((train,), address or self._group)
         while machine.events:
             match machine.events.popleft():
                 case Read(plan):

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from idnc_net.protocol.blocks.composer import Plan
 from idnc_net.protocol.blocks.records import Seal
+from idnc_net.protocol.wire.buffers import Address as Address
 from idnc_net.protocol.wire.messages import Announce
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +49,15 @@ class Inquire:
 
     datagram: bytes
     address: Address
+
+
+@dataclass(frozen=True, slots=True)
+class Join:
+    """The sender at this address has named its group, and its own address in it: listen there. Neither is checked."""
+
+    group: str
+    source: str
+    sender: Address
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,4 +102,4 @@ class Discard:
 
 
 SenderEvent = Notice | Read | HashPrefix | Listen | Inquire
-ReceiverEvent = Notice | Prepare | Abandon | Begin | TakeStock | Rewind | Commit | Discard
+ReceiverEvent = Notice | Join | Prepare | Abandon | Begin | TakeStock | Rewind | Commit | Discard

@@ -44,6 +44,8 @@ class ReceiverSummary:
     """It joined a running pipe, and has only what came after."""
     buffer_bytes: int = 0
     """The socket buffer that its system granted, or 0 if it does not say."""
+    via: str = "multicast"
+    """Or "unicast": how it is served now, or was last."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +89,8 @@ class SendResult:
     """A receiver's socket buffer has held the rate down."""
     files: int | None = None
     """The regular files of a tree. None for anything else."""
+    unicast_bytes: int = 0
+    """The part of `wire_bytes` that went to single receivers."""
 
     @property
     def status(self) -> int:
@@ -140,6 +144,8 @@ class ReceiveResult:
     """The source cannot be replayed, so a partial copy cannot be resumed."""
     files: int | None = None
     """The regular files of a tree, once its listing has arrived. None for anything else."""
+    via: str = "multicast"
+    """Or "unicast": how it is served now, or was last."""
 
     @property
     def status(self) -> int:

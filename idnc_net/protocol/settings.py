@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from idnc_net.coding.policy import Policy
+from idnc_net.protocol.wire.buffers import Address
 from idnc_net.protocol.wire.limits import STANDARD_DATAGRAM
 from idnc_net.protocol.wire.messages import Attributes, Blocks
 from idnc_net.protocol.wire.sealing import Key
@@ -50,6 +51,9 @@ class SenderSettings:
     block_count: int = 0
     files: int | None = None
     """Of a tree."""
+    unicast: bool = False
+    secret: bytes = field(default=b"", repr=False)
+    """Random, and known to nobody else. The cookies of `unicast` are made from it."""
 
     @property
     def standard_bytes(self) -> int:
@@ -85,6 +89,10 @@ class ReceiverSettings:
     """Transfers that an earlier receiver of the same daemon has dealt with."""
     reads_records: bool = True
     """Otherwise it takes only plain streams, as version 0.1.0 does."""
+    senders: tuple[Address, ...] = ()
+    """If given, it takes only a transfer that is offered at one of these."""
+    likely_senders: tuple[Address, ...] = ()
+    """Where that host's sender may be, if the port that was given is wrong."""
 
     @property
     def buffer_packets(self) -> int:

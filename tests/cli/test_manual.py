@@ -22,6 +22,7 @@ USAGE = (ROOT / "docs" / "usage.md").read_text()
 def test_every_option_is_described(module):
     for name, hint in get_type_hints(module.command, include_extras=True).items():
         if name not in ("paths", "return"):
+            name = name.rstrip("_")
             assert hint.__metadata__[0].envvar == f"IDNC_{name.upper()}"
             assert f"| `--{name.replace('_', '-')}" in USAGE
 

@@ -248,7 +248,7 @@ def test_a_restarted_sender_finds_its_receivers_again(site, number):
     source = site.file(2_000_000)
     filed, piped = site.receive("a", "--timeout", 60), site.receive("b", "--timeout", 60, output="-")
     first = site.send(source, "--receivers", 2, "--rate", "500k")
-    site.under_way("a")
+    site.under_way("a", 20_000)
     head = piped.read(1)
     first.signal(number)
     first.ends(status_after(number))

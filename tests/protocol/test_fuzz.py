@@ -77,7 +77,7 @@ def test_forged_datagrams_crash_nothing_and_fake_no_data(victim):
         def forge(datagram, random=random, room=room, sender=sender, host=host, share=share):
             if random.random() < share:
                 if victim == "sender":
-                    sender.machine.handle(mutate(datagram, random), "host1", room.clock.now)
+                    sender.machine.handle(mutate(datagram, random), Address("host1", 0), room.clock.now)
                 elif host.running:
                     host.machine.handle(Batch.of([mutate(datagram, random)]), sender.address, room.clock.now)
             return True
@@ -129,7 +129,7 @@ def test_receivers_past_the_limit_are_refused():
     room.run(0.5)
     sender, codec = room.senders[0].machine, room.receivers[0].machine.link.codec
     for receiver in range(1, limits.MAX_RECEIVERS + 100):
-        sender.handle(codec.pack(Status(0, Phase.KNOCKING, bytes(8), "x"), 1, receiver), "x", 0.5)
+        sender.handle(codec.pack(Status(0, Phase.KNOCKING, bytes(8), "x"), 1, receiver), Address("x", 0), 0.5)
     assert sender.result().dropped["too many receivers"] == 100
 
 

@@ -38,18 +38,18 @@ def _write_tree(root: Path, small: int, large_mb: list[int], longest: int = 16_0
         (folder := root / f"part{number // 100}").mkdir(parents=True, exist_ok=True)
         sizes.append((folder / f"file{number}.dat").write_bytes(rng.randbytes(rng.randint(1, longest))))
     for number, mb in enumerate(large_mb):
-        sizes.append(_write_file(root / f"large{number}.bin", mb * 1_000_000, rng))
+        sizes.append(write_file(root / f"large{number}.bin", mb * 1_000_000, rng))
     return sum(sizes)
 
 
-def _write_file(path: Path, size: int, rng: random.Random) -> int:
+def write_file(path: Path, size: int, rng: random.Random) -> int:
     with open(path, "wb") as file:
         while file.tell() < size:
             file.write(rng.randbytes(min(size - file.tell(), 1_000_000)))
     return size
 
 
-def _await(processes: list[Process], began: float) -> tuple[float, list[float]]:
+def await_all(processes: list[Process], began: float) -> tuple[float, list[float]]:
     """The seconds until all have ended well, and the most memory that each held, in MB."""
     peaks_mb = [0.0] * len(processes)
     while not all(map(has_ended, processes)):
@@ -95,14 +95,14 @@ def _copy(tool: str, source: Path, outputs: list[Path], mbit: int = 0) -> dict[s
         settle(receivers)
         time.sleep(tool == "tar | idnc")  # the shell's children are not watched
         began, sender = time.monotonic(), lan.spawn(0, send, stdin=DEVNULL, stdout=DEVNULL, stderr=LOG)
-        seconds, peaks_mb = _await([sender] if tool == "uftp" else [sender, *receivers], began)
+        seconds, peaks_mb = await_all([sender] if tool == "uftp" else [sender, *receivers], began)
         wire_bytes = lan.counters(0)["tx"]["bytes"]
-    is_right = seconds < math.inf and all(_is_copy(source, output) for output in outputs)
+    is_right = seconds < math.inf and all(is_copy(source, output) for output in outputs)
     figures = {"seconds": seconds if is_right else math.inf, "wire_bytes": wire_bytes}
     return figures | {"sender_mb": peaks_mb[0], "receiver_mb": peaks_mb[-1]}
 
 
-def _is_copy(source: Path, output: Path) -> bool:
+def is_copy(source: Path, output: Path) -> bool:
     return not subprocess.run(["diff", "-rq", source, output / source.name], capture_output=True).returncode
 
 
@@ -118,7 +118,7 @@ def tree() -> Iterator[Figures]:
     with tempfile.TemporaryDirectory(prefix="race") as folder:
         work = Path(folder)
         size = _write_tree(work / "tree", 10_000, [60, 60, 60])
-        _write_file(work / "file", size, random.Random(2))
+        write_file(work / "file", size, random.Random(2))
         entries = [("idnc", "file"), ("idnc", "tree"), ("tar | idnc", "tree")]
         times: dict[tuple[str, str], list[float]] = {}
         for tool, name in entries * _RUNS + [("uftp", "tree")] * (not absence("uftp")):
@@ -164,7 +164,7 @@ def latecomer() -> Iterator[Figures]:
     """A file of 100 MB on a link of 100 Mbit/s. The latecomer's time runs from its own launch."""
     with tempfile.TemporaryDirectory(prefix="race") as folder:
         work = Path(folder)
-        _write_file(source := work / "file", 100_000_000, random.Random(1))
+        write_file(source := work / "file", 100_000_000, random.Random(1))
         one_s = _copy("idnc", source, _fresh(work, 1), mbit=100)["seconds"]
         early, late = _fresh(work, 2)
         send, (receive,) = _commands("idnc", source, [early])
@@ -176,8 +176,8 @@ def latecomer() -> Iterator[Figures]:
             lan.spawn(0, send, stdin=DEVNULL, stderr=LOG)
             time.sleep(min(one_s, _LIMIT_S) / 2)
             began = time.monotonic()
-            late_s, _ = _await([lan.spawn(2, [*receive[:-1], str(late)], stderr=LOG)], began)
-        late_s = late_s if _is_copy(source, late) and _is_copy(source, early) else math.inf
+            late_s, _ = await_all([lan.spawn(2, [*receive[:-1], str(late)], stderr=LOG)], began)
+        late_s = late_s if is_copy(source, late) and is_copy(source, early) else math.inf
         yield {"one_copy_seconds": one_s, "latecomer_seconds": late_s, "ratio": late_s / one_s}
 
 

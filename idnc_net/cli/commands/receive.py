@@ -25,6 +25,7 @@ EXAMPLES = """
 idnc receive                    # into the current directory
 idnc receive -o copy.bin        # under another name
 idnc receive -q -o - | tar -x   # into a pipe
+idnc receive --from 10.0.0.1    # only from that sender
 idnc receive --serve -o inbox   # transfer after transfer
 """
 
@@ -55,6 +56,15 @@ def command(
     serve: Annotated[
         bool, option("--serve", None, "Take transfer after transfer into a directory.", Heading.OUTPUT)
     ] = False,
+    from_: Annotated[
+        str | None,
+        option(
+            "--from",
+            "HOST[:PORT]",
+            "Ask this sender directly, and take no other's transfer. With --unicast there, it needs no multicast.",
+            Heading.NETWORK,
+        ),
+    ] = None,
     label: Annotated[
         str | None,
         option(
@@ -103,6 +113,7 @@ def command(
             display.notice(Notice("warning", "--seed has no effect without --loss or --feedback-loss"))
         how: dict[str, Any] = {
             "name": name,
+            "sender": from_,
             "label": label,
             "overwrite": overwrite,
             "live": live,

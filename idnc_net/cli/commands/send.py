@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shlex
+import socket
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -85,6 +86,15 @@ def command(
     serve: Annotated[
         bool, option("--serve", None, "Keep offering the file, in passes, to whoever comes.", Heading.OFFER)
     ] = False,
+    unicast: Annotated[
+        bool,
+        option(
+            "--unicast",
+            None,
+            "Also serve receivers that multicast does not reach, each with its own copies.",
+            Heading.OFFER,
+        ),
+    ] = False,
     group: options.Group = DEFAULT_GROUP,
     interface: options.Interface = None,
     key_file: options.KeyFile = None,
@@ -126,6 +136,8 @@ def command(
         raise UsageError("standard input is closed: pipe something in, or give a file")
     tracer = TraceFile(trace) if trace else None
     advice = _receive_command(group, interface, name, key_file)
+    if unicast:
+        advice += f" --from {shlex.quote(socket.gethostname())}"
     with (
         closing(
             open_display(log_format, advice, payload_fd=0 if file == "-" else None, quiet=quiet)
@@ -154,6 +166,7 @@ def command(
                 lockstep=lockstep,
                 keep=keep,
                 serve=serve,
+                unicast=unicast,
                 on_notice=display.notice,
                 start=key.pressed,
                 on_progress=show,

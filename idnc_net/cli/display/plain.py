@@ -16,7 +16,7 @@ from idnc_net.cli.display.rates import Rates, repairs_sent
 from idnc_net.cli.options import LogFormat
 from idnc_net.net.storage.worker import Worker
 from idnc_net.protocol.events import Notice
-from idnc_net.protocol.results import Outcome, ReceiveResult, SendResult
+from idnc_net.protocol.results import Outcome, ReceiveResult, ReceiverSummary, SendResult
 from idnc_net.units import format_size
 
 Result = SendResult | ReceiveResult
@@ -113,7 +113,13 @@ def _sender_outcome(result: SendResult, status: int) -> list[Notice]:
         Notice(
             "info" if r.outcome is Outcome.VERIFIED else "warning",
             "summary",
-            {"receiver": r.name, "address": r.address, "outcome": r.outcome, "cause": r.cause or None},
+            {
+                "receiver": r.name,
+                "address": r.address,
+                "outcome": r.outcome,
+                "via": _way(r),
+                "cause": r.cause or None,
+            },
         )
         for r in result.receivers
     ]
@@ -124,6 +130,10 @@ def _sender_outcome(result: SendResult, status: int) -> list[Notice]:
     return [*notices, Notice("error" if status else "info", result.verdict, fields)]
 
 
+def _way(receiver: ReceiverSummary | ReceiveResult) -> str | None:
+    return receiver.via if receiver.via != "multicast" else None
+
+
 def _own_outcome(result: ReceiveResult, status: int) -> Notice:
     if result.outcome is not Outcome.VERIFIED:
         kept, advice = partial_copy(result, status) or (None, None)
@@ -131,7 +141,7 @@ def _own_outcome(result: ReceiveResult, status: int) -> Notice:
             "error", result.verdict, {"bytes": result.length or None, "kept": kept, "advice": advice}
         )
     fields = {"name": result.name, "path": result.path, "bytes": result.length, "sha256": result.sha256}
-    extras = {"files": result.files, "already_here": result.resumed_bytes or None}
+    extras = {"via": _way(result), "files": result.files, "already_here": result.resumed_bytes or None}
     extras = {name: value for name, value in extras.items() if value is not None}
     return Notice(
         "info",

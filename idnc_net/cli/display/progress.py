@@ -82,6 +82,7 @@ def sender_view(
 
 def _rows(result: SendResult, rates_bps: Mapping[str, float], width: int, room: int) -> Iterator[Text]:
     names, shown = distinct_names(result.receivers), result.receivers
+    names |= {r.id: f"{names[r.id]} (unicast)" for r in shown if r.via == "unicast"}
     hidden: list[ReceiverSummary] = []
     if len(shown) > room:
         ranked = _by_need(result)
@@ -135,10 +136,17 @@ def sender_summary(result: SendResult, status: int, size: ConsoleDimensions) -> 
     cells = max((cell_len(names[r.id]) for r in verified), default=0)
     if len(verified) <= _MOST_SUMMARY_ROWS:
         for r in verified:
-            about = f"{r.address}, loss {r.loss:.0%}" + ", joined the pipe late" * r.live
+            about = (
+                f"{r.address}, loss {r.loss:.0%}"
+                + ", by unicast" * (r.via == "unicast")
+                + ", joined the pipe late" * r.live
+            )
             yield Text.assemble(("verified ", "green"), f"{fit(names[r.id], cells)}  {about}")
     else:
-        for row in _packed([names[r.id] for r in verified], size.width - len("verified ")):
+        for row in _packed(
+            [names[r.id] + " (unicast)" * (r.via == "unicast") for r in verified],
+            size.width - len("verified "),
+        ):
             yield Text.assemble(("verified ", "green"), row)
     for r in result.receivers:
         if r.outcome is not Outcome.VERIFIED:
@@ -176,7 +184,7 @@ def receiver_view(result: ReceiveResult, rate_bps: float, size: ConsoleDimension
         yield Text(f"Waiting for {result.sender} to start", "dim")
     elif result.outcome is Outcome.RECEIVING:
         figures = f"{format_size(result.length):>7} {format_rate(rate_bps):>11}  loss {result.loss:>3.0%}"
-        figures += f"  repairs {result.repairs:<6,}"
+        figures += f"  repairs {result.repairs:<6,}" + " unicast" * (result.via == "unicast")
         if result.size:
             eta = _eta(result.length, result.size, rate_bps)
             figures = f" {100 * result.length // result.size:3}% {figures}  ETA {eta:11}"
@@ -195,6 +203,7 @@ def receiver_summary(
             yield Text(f"{kept.advice.capitalize()}.")
         return
     took = f"{format_size(result.length)} in {format_seconds(result.seconds)}, loss {result.loss:.0%}"
+    took += ", by unicast" * (result.via == "unicast")
     yield Text(f"SHA-256 {result.sha256}")
     yield Text(f"verified {printable(result.path or result.name or '')}: {took}", "bold green")
 

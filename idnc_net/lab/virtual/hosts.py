@@ -6,7 +6,9 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from math import inf
+from operator import attrgetter
 from random import Random
 
 from idnc_net.errors import IdncError
@@ -44,6 +46,10 @@ from idnc_net.protocol.wire.messages import Announce, Blocks
 
 LAN = Impairment(delay_s=0.0002)
 _CHUNK_BYTES = 1 << 16
+
+
+class _Unicast(Address):
+    """The source of a datagram that came by unicast, and so to another socket."""
 
 
 class _Host:
@@ -91,7 +97,7 @@ class _Host:
     def _receive(self, address: Address, datagrams: list[bytes]) -> None:
         if not self.running:
             return
-        if self._socket and self._socket[-1][0] == address:
+        if self._socket and self._socket[-1][0] == address and type(self._socket[-1][0]) is type(address):
             self._socket[-1][1].extend(datagrams)
             self._socket[-1] = address, self._socket[-1][1], self.clock.now
         else:
@@ -157,21 +163,27 @@ class SenderHost(_Host):
         self.written += count
         self.step()
 
-    def deliver(self, host: str, datagrams: list[bytes]) -> None:
+    def deliver(self, address: Address, datagrams: list[bytes]) -> None:
         self.feedback_count += len(datagrams)
-        self._receive(Address(host, 0), datagrams)
+        self._receive(address, datagrams)
 
     def _take(self, arrivals: list[tuple[Address, list[bytes], float]]) -> float:
         for address, datagrams, arrived in arrivals:
             for datagram in datagrams:
-                self.machine.handle(datagram, address.host, arrived)
+                self.machine.handle(datagram, address, arrived)
         return self.machine.rest_s()
 
     def _advance(self) -> None:
         machine, now = self.machine, self.clock.now
         self._serve(machine, now)
-        if datagrams := [datagram for train in machine.poll(now) for datagram in train.datagrams()]:
-            self.outward.carry(datagrams, partial(self.room.multicast, self.address))
+        for audience, trains in groupby(machine.poll(now), attrgetter("audience")):
+            datagrams = [datagram for train in trains for datagram in train.datagrams()]
+            for to in audience:
+                room = self.room
+                send = (
+                    partial(room.unicast, self.address, to) if to else partial(room.multicast, self.address)
+                )
+                self.outward.carry(datagrams, send)
         self._rest(machine.done, now if machine.events else machine.due)
 
     def _serve(self, machine: Sender, now: float) -> None:
@@ -182,7 +194,7 @@ class SenderHost(_Host):
                 case HashPrefix(length):
                     machine.prefix_hashed(length, finished(self._original.hash_prefix(length)), now)
                 case Inquire(datagram, address):
-                    self.outward.carry([datagram], partial(self.room.unicast, self.address.host, address))
+                    self.outward.carry([datagram], partial(self.room.unicast, self.address, address))
                 case Notice() as notice:
                     self.notices.append(notice)
         if self.settings.size is None:
@@ -210,6 +222,9 @@ class ReceiverHost(_Host):
     ) -> None:
         super().__init__(room, link, back)
         self.settings, self.is_file = settings, is_file
+        self.address = Address(settings.label, 0)
+        self.air: Wire | None = None
+        """A further hop that only multicast takes."""
         self.output = bytearray()
         self.keeps_output = True
         """Otherwise it drops what it gets, and so asks for a plain stream, in which zeros cross too."""
@@ -242,7 +257,9 @@ class ReceiverHost(_Host):
 
     def _take(self, arrivals: list[tuple[Address, list[bytes], float]]) -> float:
         for address, datagrams, arrived in arrivals:
-            self.machine.handle(Batch.of(datagrams), address, arrived)
+            self.machine.handle(
+                Batch.of(datagrams), Address(*address), arrived, isinstance(address, _Unicast)
+            )
         return self.machine.rest_s(self.clock.now)
 
     def _advance(self) -> None:
@@ -259,7 +276,7 @@ class ReceiverHost(_Host):
         machine.release()
         self._serve(machine, now)
         for datagram, address in machine.poll(now):
-            self.outward.carry([datagram], partial(self.room.unicast, self.settings.label, address))
+            self.outward.carry([datagram], partial(self.room.unicast, self.address, address))
         self._serve(machine, now)
         self._rest(
             machine.done, min(machine.due, self.sink_busy_until if self.sink_busy_until > now else inf)
@@ -337,6 +354,7 @@ class Room:
     ) -> SenderHost:
         tag = hashlib.sha256(data).digest()[:8]
         plain = SenderSettings(load_policy("mwvs"), "data", "data", None if pipe else len(data), tag)
+        plain = replace(plain, secret=hashlib.sha256(tag).digest())
         if not pipe:
             plain = replace(plain, blocks=Blocks(block_bytes_for(len(data)), len(data)))
         self.senders.append(SenderHost(self, data, replace(plain, **settings), link))  # type: ignore[arg-type]
@@ -385,7 +403,10 @@ class Room:
                 self.clock.at(self.clock.now + self._gather_s, self._hand_out)
             self._gathered.setdefault(source, []).extend(datagrams)
         for host in self._direct if self._gather_s else self.receivers:
-            host.inward.carry(datagrams, partial(host.deliver, source))
+            if host.air:
+                host.air.carry(datagrams, partial(host.inward.carry, deliver=partial(host.deliver, source)))
+            else:
+                host.inward.carry(datagrams, partial(host.deliver, source))
 
     def _hand_out(self) -> None:
         gathered, self._gathered = self._gathered, {}
@@ -393,7 +414,11 @@ class Room:
             for source, datagrams in () if host in self._direct else gathered.items():
                 host.inward.carry(datagrams, partial(host.deliver, source))
 
-    def unicast(self, source: str, destination: Address, datagrams: list[bytes]) -> None:
-        for host in self.senders:
+    def unicast(self, source: Address, destination: Address, datagrams: list[bytes]) -> None:
+        for sender in self.senders:
+            if sender.address == destination:
+                sender.inward.carry(datagrams, partial(sender.deliver, source))
+                return
+        for host in self.receivers:
             if host.address == destination:
-                host.inward.carry(datagrams, partial(host.deliver, source))
+                host.inward.carry(datagrams, partial(host.deliver, _Unicast(*source)))

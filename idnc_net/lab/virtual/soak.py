@@ -13,7 +13,7 @@ from random import Random
 
 from idnc_net.coding.policies import built_in
 from idnc_net.lab.virtual.hosts import ReceiverHost, Room
-from idnc_net.lab.virtual.network import Impairment
+from idnc_net.lab.virtual.network import Impairment, Wire
 from idnc_net.policies import load_policy
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.results import Outcome
@@ -40,6 +40,7 @@ class Schedule:
             self._data = (self._data[:start] + bytes(5000) + self._data[start:])[: len(self._data)]
         self._is_pipe, count = self.random.random() < 0.35, self.random.randint(1, 4)
         self._key = pick([None, None, Key(self.random.randbytes(32))])
+        self._has_unicast = self.random.random() < 0.35
         self.sender = self.room.add_sender(
             self._data,
             pipe=self._is_pipe,
@@ -52,6 +53,7 @@ class Schedule:
             rate_bps=pick([5e5, 1e6, None]),
             lockstep=len(self._data) <= 20_000 and self.random.random() < 0.15,
             key=self._key,
+            unicast=self._has_unicast,
             blocks=None if self._is_pipe else Blocks(pick([1 << 7, 1 << 10, 1 << 14]), len(self._data)),
             first_number=pick([0, (1 << 32) - 20, 1 << 60]),
         )
@@ -101,7 +103,10 @@ class Schedule:
             mtu=pick([1500] * 6 + [1400, 700]),
         )
         back = replace(link, loss=pick([0, 0.2]), burst=None, mtu=1500)
-        is_file = self.random.random() < 0.6
+        is_file, is_pinned = (
+            self.random.random() < 0.6,
+            self.random.random() < (0.6 if self._has_unicast else 0.1),
+        )
         host = self.room.add_receiver(
             link,
             back,
@@ -111,7 +116,10 @@ class Schedule:
             key=self._key,
             live=live,
             reads_records=self.random.random() < 0.85,
+            senders=(self.sender.address,) if is_pinned else (),
         )
+        host.air = Wire(self.room.clock, Impairment(), 0)
+        host.air.up = not (is_pinned and self._has_unicast and self.random.random() < 0.6)
         if is_file and not self._is_pipe and host.settings.reads_records and self.random.random() < 0.3:
             host.output += self._data[: self.random.randint(0, len(self._data))]
             for at in self.random.sample(range(len(host.output)), min(len(host.output), pick([0, 1, 300]))):
@@ -175,6 +183,19 @@ class Schedule:
         self.survivable = False
         self.random.choice([host.inward, host.outward]).filter = lambda datagram: False
 
+    def toggle_multicast(self, host: ReceiverHost) -> None:
+        """It stops or starts now, and then changes a few more times."""
+        assert host.air
+        self.survivable &= self._has_unicast and bool(host.settings.senders or host.machine.link)
+        time = self.room.clock.now
+        for is_up in [not host.air.up, host.air.up, not host.air.up][: self.random.randint(1, 3)]:
+            self.room.clock.at(time, partial(setattr, host.air, "up", is_up))
+            time += self.random.uniform(0.1, 3)
+
+    def change_port(self, host: ReceiverHost) -> None:
+        """As a NAT does that has forgotten its mapping."""
+        host.address = Address(host.address.host, host.address.port + 1)
+
     def shrink_mtu(self, host: ReceiverHost) -> None:
         mtu = self.random.choice([1300, 600, 300])
         self.survivable &= mtu > 576 and not self._is_pipe
@@ -220,6 +241,9 @@ _FAULTS: list[Callable[[Schedule, ReceiverHost], None]] = [
     Schedule.unplug_briefly,
     Schedule.unplug_for_long,
     Schedule.cut_one_way,
+    Schedule.toggle_multicast,
+    Schedule.toggle_multicast,
+    Schedule.change_port,
     Schedule.shrink_mtu,
     Schedule.kill_sender,
     Schedule.stop_sender,

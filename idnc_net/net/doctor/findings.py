@@ -145,7 +145,7 @@ def _measured(way: str, test: ReceiveResult | ReceiverSummary, sent_bytes: int, 
             f"{way}: only large packets vanish: the largest datagram that arrived has {test.datagram_bytes} "
             f"bytes, of {sent_bytes} ({figures}). Transfers will use smaller ones. {mtu_advice}"
         )
-    return Finding(Level.OK, f"{way}: {figures}")
+    return Finding(Level.OK, f"{way}: by multicast, {figures}")
 
 
 def _absentees(evidence: Evidence) -> Iterator[Finding]:
@@ -166,7 +166,8 @@ def _absentees(evidence: Evidence) -> Iterator[Finding]:
 def _multicast_advice(evidence: Evidence, host: str) -> str:
     return (
         f"Check that the firewall of {host} lets in UDP port {evidence.route.port} and IGMP or MLD, that --group "
-        "and --interface agree, the switch's IGMP snooping, and --ttl if a router is between"
+        "and --interface agree, the switch's IGMP snooping, and --ttl if a router is between. If multicast cannot "
+        "reach, send with --unicast, and receive with --from"
     )
 
 

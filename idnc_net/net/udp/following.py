@@ -18,10 +18,12 @@ from idnc_net.net.udp.interfaces import (
     NotHere,
     NotReady,
     Route,
+    check_interface,
     list_interfaces,
     named_route,
     parse_group,
     route_among,
+    with_origin,
 )
 
 # From linux/rtnetlink.h: links, IPv4 addresses, IPv4 routes and IPv6 addresses.
@@ -30,14 +32,21 @@ _MOST_MESSAGES = 256
 
 
 class Follower:
-    def __init__(self, group_text: str, wanted: str | None, is_daemon: bool) -> None:
-        """Raises UsageError for what looks like a mistake. Only a daemon waits for an interface that is not here."""
+    def __init__(self, group_text: str, wanted: str | None, is_daemon: bool, is_told: bool = False) -> None:
+        """Raises UsageError for what looks like a mistake. Only a daemon waits for an interface that is not here.
+
+        One that `is_told` its group by a sender has no route until `retarget`.
+        """
         self.group, self.port = parse_group(group_text)
         self.route: Route | None = None
         self.awaited = ""
         """Why there is no route, while there is none."""
-        self._wanted = wanted
+        self._wanted, self._given, self._is_idle, self._origin = wanted, wanted, is_told, ""
         self._home: Route | None = None
+        if is_told:
+            if wanted is not None and not is_daemon:
+                check_interface(wanted)
+            return
         try:
             self.route = self._home = route_among(list_interfaces(), self.group, self.port, wanted)
         except (NotReady, NotHere) as error:
@@ -45,12 +54,27 @@ class Follower:
                 raise
             self.awaited = str(error)
 
+    def retarget(self, group_text: str, origin: str, interface: str | None) -> None:
+        """To the group that a sender has named, by the interface that leads to it unless the user gave one."""
+        self.route = self._home = None
+        self._wanted, self._origin, self._is_idle = self._given or interface, origin, True
+        with suppress(UsageError):
+            (self.group, self.port), self._is_idle = parse_group(group_text), False
+        self.look(has_peers=False)
+
     def look(self, has_peers: bool) -> None:
         """Bring `route` and `awaited` up to date."""
+        if self._is_idle:
+            return
         try:
-            self.route, self.awaited = self._choose(list_interfaces(), has_peers), ""
+            self.route, self.awaited = (
+                with_origin(self._choose(list_interfaces(), has_peers), self._origin),
+                "",
+            )
         except UsageError as error:
             self.route, self.awaited = None, str(error)
+        if self.route and self._wanted != self._given:
+            self.route = replace(self.route, why="by the route to the sender")
         if self.route and (not has_peers or self._home is None or self._home.is_stopgap):
             self._home = self.route
 

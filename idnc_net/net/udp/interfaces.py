@@ -8,7 +8,7 @@ import struct
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, ip_address
 
 import psutil
@@ -88,6 +88,8 @@ class Route:
     source: IpAddress
     why: str
     """How the interface was chosen."""
+    origin: IpAddress | None = None
+    """The only source that is wanted of a source-specific group."""
 
     @property
     def is_stopgap(self) -> bool:
@@ -98,7 +100,8 @@ class Route:
     def binding(self) -> object:
         """All that a socket for it depends on. For IPv6 the kernel chooses the source of each datagram."""
         interface = self.interface
-        return interface.index, interface.name, interface.mtu, self.group.version == 4 and self.source
+        own = self.group.version == 4 and self.source
+        return interface.index, interface.name, interface.mtu, own, self.group, self.port, self.origin
 
     @property
     def header_bytes(self) -> int:
@@ -126,23 +129,43 @@ def header_bytes(group: IpAddress) -> int:
     return IPV4_HEADER_BYTES if group.version == 4 else IPV6_HEADER_BYTES
 
 
-def parse_group(text: str) -> tuple[IpAddress, int]:
-    host, port = text.strip(), str(DEFAULT_PORT)
-    if host.startswith("[") and "]:" in host:
+def split_port(text: str) -> tuple[str, str | None]:
+    """HOST, HOST:PORT, an IPv6 address, or one in brackets with a port."""
+    host, port = text.strip(), None
+    if (host.startswith("[") and "]:" in host) or host.count(":") == 1:
         host, port = host.rsplit(":", 1)
-    elif host.count(":") == 1:
-        host, port = host.split(":")
+    return host.removeprefix("[").removesuffix("]"), port
+
+
+def parse_port(text: str, flag: str, most: int) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= 5 and 1 <= int(text) <= most):
+        raise UsageError(f"{flag}: '{printable(text)}' is not a usable port; give one from 1 to {most}")
+    return int(text)
+
+
+def with_origin(route: Route, source: str) -> Route:
+    """In 232.0.0.0/8 and ff3x::/96, routers forward a group only to those who join one source of it (RFC 4607)."""
+    packed = route.group.packed
+    is_specific = (
+        packed[0] == 232 if route.group.version == 4 else packed[1] >> 4 == 3 and not any(packed[2:12])
+    )
+    with suppress(ValueError):
+        if is_specific and (origin := ip_address(source)).version == route.group.version:
+            return replace(route, origin=origin)
+    return route
+
+
+def parse_group(text: str) -> tuple[IpAddress, int]:
+    host, port = split_port(text)
     try:
-        address = ip_address(host.removeprefix("[").removesuffix("]"))
+        address = ip_address(host)
     except ValueError:
         forms = f"{DEFAULT_GROUP}, [ff15::1]:{DEFAULT_PORT} or a broadcast address"
         raise UsageError(f"--group: '{printable(text)}' is not an address; give one like {forms}") from None
     if isinstance(address, IPv6Address) and address.scope_id:
         raise UsageError("--group: leave out the %zone, and name the interface with --interface")
     # The port above the group's takes the feedback.
-    if not (port.isascii() and port.isdigit() and len(port) <= 5 and 1 <= int(port) <= 65534):
-        raise UsageError(f"--group: '{printable(port)}' is not a usable port; give one from 1 to 65534")
-    return address, int(port)
+    return address, DEFAULT_PORT if port is None else parse_port(port, "--group", 65534)
 
 
 def list_interfaces() -> list[Interface]:
@@ -226,6 +249,15 @@ def named_route(
         )
     mistake = NotHere if wanted else UsageError
     raise mistake(f"--interface: there is no '{printable(wanted)}' here; choose among {choices}")
+
+
+def check_interface(wanted: str) -> None:
+    """Before the group is known."""
+    interfaces = list_interfaces()
+    known = {text for i in interfaces for text in (i.name, *map(str, (*i.addresses(4), *i.ipv6)))}
+    if not {wanted, wanted.lower(), "lo0" * (wanted == "lo")} & known:
+        names = ", ".join(printable(interface.name) for interface in interfaces)
+        raise UsageError(f"--interface: there is no '{printable(wanted)}' here; choose among {names}")
 
 
 def choose_route(

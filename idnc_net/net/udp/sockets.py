@@ -1,4 +1,4 @@
-"""The three sockets: the sender's, and a receiver's for the group and for its feedback."""
+"""The sockets: the sender's, and a receiver's for the group and for its feedback and any unicast."""
 
 from __future__ import annotations
 
@@ -10,21 +10,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from idnc_net.errors import UsageError
-from idnc_net.net.udp.interfaces import Route
+from idnc_net.net.udp.interfaces import IpAddress, Route
 
 FEEDBACK_PORTS = 8
 """A sender takes the first free one of so many ports above the group's."""
 
 _BUFFER_BYTES, _SEND_BUFFER_BYTES, _LEAST_BUFFER_BYTES = 8 << 20, 1 << 19, 1 << 16
+_MCAST_JOIN_SOURCE_GROUP, _MCAST_LEAVE_SOURCE_GROUP, _SOCKADDR_STORAGE_BYTES = 46, 47, 128  # Linux's
 _SO_RCVBUFFORCE, _IP_MULTICAST_ALL = 33, 49  # Linux's, which the socket module lacks
 
 
 @contextmanager
-def _new_socket(route: Route, purpose: str) -> Iterator[socket.socket]:
+def _new_socket(route: Route, purpose: str, version: int | None = None) -> Iterator[socket.socket]:
     sock = None
     try:
         sock = socket.socket(
-            socket.AF_INET if route.group.version == 4 else socket.AF_INET6, socket.SOCK_DGRAM
+            socket.AF_INET if (version or route.group.version) == 4 else socket.AF_INET6, socket.SOCK_DGRAM
         )
         sock.setblocking(False)
         yield sock
@@ -91,8 +92,43 @@ def sender_socket(route: Route, ttl: int, former_port: int | None = None) -> soc
     return sock
 
 
+def multicast_source(route: Route) -> str:
+    """The address from which the group hears the sender. For IPv6 the kernel chooses it, and a connect tells how."""
+    with suppress(OSError, UsageError):
+        if route.group.version == 6:
+            with _new_socket(route, "send to") as sock, sock:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, route.interface.index)
+                sock.connect((str(route.group), route.port, 0, route.interface.index))
+                return str(sock.getsockname()[0]).partition("%")[0]
+    return str(route.source)
+
+
+def door_socket(route: Route, own: IpAddress, port: int) -> socket.socket:
+    """A sender's, on another address of its interface."""
+    with _new_socket(route, "answer for", own.version) as sock:
+        _enlarge_for_receiving(sock)
+        _enlarge(sock, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+        sock.bind((str(own), port) if own.version == 4 else (str(own), port, 0, route.interface.index))
+    return sock
+
+
+def direct_socket(family: socket.AddressFamily) -> socket.socket:
+    """A receiver's, for a sender that --from names. The routing table decides the way to it."""
+    try:
+        sock = socket.socket(family, socket.SOCK_DGRAM)
+    except OSError as error:
+        raise UsageError(
+            f"--from: cannot open a socket for that address: {error.strerror}; give another"
+        ) from None
+    sock.setblocking(False)
+    _enlarge_for_receiving(sock)
+    sock.bind(("", 0))
+    return sock
+
+
 def feedback_socket(route: Route) -> socket.socket:
     with _new_socket(route, "answer") as sock:
+        _enlarge_for_receiving(sock)
         sock.bind((_own_address(route), 0))
     return sock
 
@@ -117,7 +153,11 @@ def group_socket(route: Route) -> socket.socket:
 
 
 def set_membership(sock: socket.socket, route: Route, member: bool) -> None:
-    if route.group.version == 6:
+    if route.origin and sys.platform == "linux":
+        request = struct.pack("I0L", route.interface.index) + _storage(route.group) + _storage(route.origin)
+        level = socket.IPPROTO_IP if route.group.version == 4 else socket.IPPROTO_IPV6
+        sock.setsockopt(level, _MCAST_JOIN_SOURCE_GROUP if member else _MCAST_LEAVE_SOURCE_GROUP, request)
+    elif route.group.version == 6:
         option = socket.IPV6_JOIN_GROUP if member else socket.IPV6_LEAVE_GROUP
         sock.setsockopt(
             socket.IPPROTO_IPV6, option, route.group.packed + struct.pack("I", route.interface.index)
@@ -125,3 +165,9 @@ def set_membership(sock: socket.socket, route: Route, member: bool) -> None:
     elif route.group.is_multicast:
         option = socket.IP_ADD_MEMBERSHIP if member else socket.IP_DROP_MEMBERSHIP
         sock.setsockopt(socket.IPPROTO_IP, option, route.group.packed + route.source.packed)
+
+
+def _storage(address: IpAddress) -> bytes:
+    """As a `struct sockaddr_storage` of Linux."""
+    head = struct.pack("H2x", socket.AF_INET) if address.version == 4 else struct.pack("H6x", socket.AF_INET6)
+    return (head + address.packed).ljust(_SOCKADDR_STORAGE_BYTES, b"\0")

@@ -72,7 +72,8 @@ class Composer:
 
     def _records(self) -> Iterator[Bytes | None]:
         plan, original = self._plan, self._original
-        if plan.wants.seal and original.is_hashed(plan.uses_blake3):  # so that each can leave when it has all
+        # With this, each can leave when it has all.
+        if plan.wants.seal and original.layout.count and original.is_hashed(plan.uses_blake3):
             seal = yield from self._seal()
             yield _record(Kind.SEAL, 0, seal.sha256 + seal.root)
         block = listings_sent = 0

@@ -32,11 +32,15 @@ class Choice:
         """The reason for LEAVE or FAIL."""
         self.preferred: int | None = None
         """The transfer to take after LEAVE, if there is one."""
-        self._conflict_at, self._is_daemon = inf, settings.patient
+        self._conflict_at, self._is_daemon, self._is_pinned = inf, settings.patient, bool(settings.senders)
         self._limit_s, self._ignored = None if settings.patient else settings.timeout_s, settings.ignored
 
     def decide(self, link: Link, has_begun: bool, now: float) -> Step:
         """A receiver that `has_begun` only tells of a rival, and goes on."""
+        if self._is_pinned:  # the user has chosen
+            is_time = not (self.is_made or has_begun) and link.order.verdict is Verdict.WAIT
+            self.is_made |= is_time
+            return Step.PREPARE if is_time else Step.WAIT
         announce = self.rivals.own_announce() or link.announce
         judgement, comparison = self.rivals.judge(announce, now), announce.comparison
         listen_s = _LISTEN_LONGER_S if comparison is None else 0.0 if comparison.is_alone else _LISTEN_S

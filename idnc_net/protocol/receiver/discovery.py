@@ -27,7 +27,8 @@ _KNOCK_GAP_S = 0.05
 _FIRST_REMINDER_S = 10.0
 _NO_SENDER = (
     "no sender is heard. If one runs, multicast does not arrive: check that --group is the same, that "
-    "--interface faces it, that the firewall lets the group's port in, and the switch's IGMP snooping"
+    "--interface faces it, that the firewall lets the group's port in, and the switch's IGMP snooping. Where "
+    "multicast cannot reach, give --from here and --unicast to the sender"
 )
 
 
@@ -48,6 +49,8 @@ class Discovery:
         self, settings: ReceiverSettings, receiver: int, notify: Callable[[Notice], None], now: float
     ) -> None:
         self.obstacle: Obstacle | None = None
+        self.direct_finding = ""
+        """What is wrong with the sender that --from names."""
         self._finding = ""
         """What is wrong with the transfers that are heard."""
         self._settings, self._receiver, self._notify = settings, receiver, notify
@@ -80,11 +83,16 @@ class Discovery:
     @property
     def has_warned(self) -> bool:
         """A fault is known that keeps this receiver from its transfer."""
-        return bool(self._told or (self.obstacle and self.obstacle.is_seen))
+        return bool(self._told or self.direct_finding or (self.obstacle and self.obstacle.is_seen))
 
     @property
     def advice(self) -> str:
         """The likeliest reason why no transfer has been found."""
+        if self._settings.senders:
+            known = self.direct_finding or self._finding or (self.obstacle and self.obstacle.advice)
+            return (
+                known or "the sender that --from names does not answer: check that it runs, and the firewall"
+            )
         if self.obstacle is None:
             return self._finding or _NO_SENDER
         if self.obstacle.is_seen:
@@ -96,7 +104,7 @@ class Discovery:
         """The likeliest reason why a sender is no longer heard."""
         if self.obstacle and self.obstacle.is_seen:
             return self.obstacle.advice
-        return "it died, or multicast no longer arrives"
+        return self.direct_finding or "it died, or multicast no longer arrives"
 
     def hear(
         self, header: Header, datagram: bytes, address: Address, now: float, resuming: Announce | None

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter, deque
 from dataclasses import replace
+from math import inf
 
 from idnc_net.protocol.advice import REFUSALS, WRONG_DATA, Obstacle, parting_cause
 from idnc_net.protocol.blocks.assembler import Stock
@@ -30,6 +31,7 @@ from idnc_net.protocol.receiver.reception import Reception
 from idnc_net.protocol.receiver.states import TRANSITIONS, State
 from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.summary import summarize
+from idnc_net.protocol.receiver.tether import Tether
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.receiver.voice import Voice, status_of
 from idnc_net.protocol.results import Outcome, ReceiveResult
@@ -75,6 +77,7 @@ class Receiver:
         self._timeout_s = settings.timeout_s or DEFAULT_TIMEOUT_S
         self._dropped: Counter[str] = Counter()
         self._discovery = Discovery(settings, receiver, self.events.append, now)
+        self.tether = Tether(settings, self._voice, self.events.append, now)
         self._unsent: list[tuple[bytes, Address]] = []
         rivals = Rivals(
             settings.key, receiver + 1, lambda *what: self._unsent.append(what), self.events.append
@@ -93,10 +96,10 @@ class Receiver:
 
     @property
     def due(self) -> float:
+        due = min(self._tick_at, self.tether.due)
         if current := self._current:
-            return min(self._tick_at, current.reporter.due)
-        gives_status = self.state in (State.WAITING, State.PARTING)
-        return min(self._tick_at, self._voice.status_at) if gives_status else self._tick_at
+            return min(due, current.reporter.due)
+        return min(due, self._voice.status_at) if self.state in (State.WAITING, State.PARTING) else due
 
     @property
     def settled_transfer(self) -> int | None:
@@ -116,16 +119,20 @@ class Receiver:
         current = self._current
         return current.landing() if current and not self._settings.key else None
 
-    def handle(self, batch: Batch, address: Address, arrived: float) -> None:
-        for item in self.link.codec.split(batch) if self.link else batch.datagrams():
+    def handle(self, batch: Batch, address: Address, arrived: float, is_unicast: bool = False) -> None:
+        link, tether = self.link, self.tether
+        for item in link.codec.split(batch) if link else batch.datagrams():
             try:
                 if isinstance(item, bytes):
-                    self._on_datagram(item, address, arrived)
+                    self._on_datagram(item, address, arrived, is_unicast)
                 else:
+                    if tether.codec and not is_unicast:
+                        tether.heard_multicast(arrived)
                     self._on_transmission(item, arrived)
             except Malformed as error:
-                self._dropped[error.reason] += 1
-                if self.link is None:
+                # While it moves between multicast and unicast, it hears much twice.
+                self._dropped[error.reason] += error.reason != "stale" or tether.codec is None
+                if self.link is None and not self._settings.senders:
                     self._discovery.refused(error.reason, address)
 
     def read(self, now: float) -> memoryview | None:
@@ -214,6 +221,8 @@ class Receiver:
         if now >= self._tick_at:
             self._tick(now)
         link, feedback, self._unsent = self.link, self._unsent, []
+        if self.tether.due < inf and not self.done:
+            feedback += self.tether.poll(link, now)
         for candidate in () if self.state in _OVER else self._discovery.knocks():
             feedback.append(
                 (self._voice.pack(candidate.codec, self._status(0, Phase.KNOCKING)), candidate.address)
@@ -240,10 +249,10 @@ class Receiver:
         else:
             outcome = Outcome.RECEIVING if self._current else Outcome.WAITING if link else Outcome.JOINING
         return replace(
-            summarize(link, output, self._reception, outcome),
+            summarize(link, output, self._reception, self.tether.offer, outcome),
             cause=self._cause,
             seconds=self._now - self._began if self._reception else 0.0,
-            dropped=dict(self._dropped),
+            dropped=dict(+self._dropped),
             buffer_bytes=self._settings.buffer_bytes,
         )
 
@@ -251,9 +260,21 @@ class Receiver:
         assert state in TRANSITIONS[self.state], f"{self.state} to {state}"
         self.state = state
 
-    def _on_datagram(self, datagram: bytes, address: Address, now: float) -> None:
-        header, link = read_header(datagram), self.link
-        if header.kind in KINDS:
+    def _on_datagram(self, datagram: bytes, address: Address, now: float, is_unicast: bool) -> None:
+        header, link, tether = read_header(datagram), self.link, self.tether
+        if header.kind == Kind.OFFER and is_unicast:
+            tether.on_offer(header, datagram, address, link, now)
+            return
+        is_tethered = tether.codec is not None and header.transfer == tether.codec.transfer
+        if is_tethered and not is_unicast:
+            tether.heard_multicast(now)
+        elif is_tethered and header.kind == Kind.SIZER:
+            tether.sized_bytes += len(datagram)
+        if self._settings.senders:
+            if not (is_tethered and tether.address):
+                raise Malformed("other transfer")
+            address = tether.address  # the one that is known to be reached
+        elif header.kind in KINDS:
             self._choice.rivals.hear(header, datagram, address, now)
         if link is None or header.transfer != link.codec.transfer or header.is_feedback:
             self._on_stranger(header, datagram, address, now)
@@ -262,6 +283,8 @@ class Receiver:
         if isinstance(message, tuple | Coded):
             self._on_transmission(message, now)
             return
+        if header.kind == Kind.OFFER:
+            raise Malformed("other transfer")
         link.accept(header.number, address, now)
         match message:
             case Probe() if current := self._current:
@@ -298,6 +321,7 @@ class Receiver:
         self.link = Link(*found, header.number, self._settings.datagram_bytes, now)
         fields = {"name": printable(self.link.announce.name), "sender": address.host}
         self.events.append(Notice("info", "the sender has restarted" if old else "joined", fields))
+        self.tether.follow(self.link, now)
         self._obey(self.link, self.link.order, now)
         self._choice.rivals.side_with(header.transfer, self.link.announce.name, now)
         if self.state is State.WAITING:
@@ -397,7 +421,7 @@ class Receiver:
             if self.state is State.PARTING and now >= self._give_up_at:
                 self._enter(State.DONE)
             return
-        self._now = now
+        self._now, self._discovery.direct_finding = now, self.tether.finding
         if link is None:
             if cause := self._discovery.keep_looking(now):
                 self.fail(cause, now)
@@ -448,6 +472,7 @@ class Receiver:
         self.link = self._output = self._reception = None
         self._choice.is_made = False
         self._voice.change_id()
+        self.tether.begin_again(now)
         self._discovery.begin_again(self._voice.id, why, preferred, now)
 
     def _reject(self, cause: str, now: float) -> None:

@@ -65,10 +65,10 @@ class Reporter:
         self._turn_at = now + self._place * self._turn_s
         self._asked_at = now if order.group_size <= _SMALL_GROUP else -inf
 
-    @property
-    def loss(self) -> float:
-        offered = 0 if self._first_serial is None else self.serial - self._first_serial
-        return max(0.0, 1 - self.received / offered) if offered else 0.0
+    def loss(self, unaddressed: int) -> float:
+        """So many transmissions were not sent its way."""
+        offered = 0 if self._first_serial is None else self.serial - self._first_serial - unaddressed
+        return max(0.0, 1 - self.received / offered) if offered > 0 else 0.0
 
     def saw(self, serial: int, count: int, arrived: float) -> None:
         """Note consecutive transmissions, of which at least one must be new."""

@@ -7,11 +7,16 @@ from idnc_net.protocol.receiver.reception import Reception
 from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.results import Outcome, ReceiveResult
+from idnc_net.protocol.wire.messages import Offer
 from idnc_net.text import printable
 
 
 def summarize(
-    link: Link | None, output: Output | BlockOutput, reception: Reception | None, outcome: Outcome
+    link: Link | None,
+    output: Output | BlockOutput,
+    reception: Reception | None,
+    offer: Offer | None,
+    outcome: Outcome,
 ) -> ReceiveResult:
     return ReceiveResult(
         name=printable(link.announce.name) if link else None,
@@ -25,9 +30,10 @@ def summarize(
         sha256=output.sha256.hex() if outcome is Outcome.VERIFIED and output.sha256 else None,
         live=output.live_from is not None,
         datagram_bytes=link.datagram_bytes if link else 0,
-        loss=reception.reporter.loss if reception else 0.0,
+        loss=reception.reporter.loss(offer.unaddressed if offer else 0) if reception else 0.0,
         seconds=0.0,
         dropped={},
         repairs=reception.decoder.repairs if reception else 0,
+        via="unicast" if offer and offer.is_direct else "multicast",
         files=output.assembler.files if isinstance(output, BlockOutput) else None,
     )

@@ -55,6 +55,7 @@ def status_of(
         cause=cause,
         uses_blake3=output.uses_blake3,
         buffer_bytes=settings.buffer_bytes,
+        is_pinned=bool(settings.senders),
         reads_records=settings.reads_records,
         holding=output.holding(datagram_bytes * (phase is Phase.READY))
         if isinstance(output, BlockOutput)

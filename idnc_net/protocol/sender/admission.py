@@ -58,7 +58,9 @@ class Admission:
 
     def on_status(self, member: Member, status: Status, now: float) -> None:
         if status.holding:
-            member.resumed_bytes = min(status.holding.found_bytes, self.settings.size or 0)
+            member.resumed_bytes = min(
+                max(member.resumed_bytes, status.holding.found_bytes), self.settings.size or 0
+            )
         if status.phase is Phase.KNOCKING:
             member.knock = status
         if self._is_tree and not status.reads_records and status.order and not member.outcome.is_final:
@@ -88,6 +90,10 @@ class Admission:
             is_new, member.status = member.status is None, status
             if is_new:
                 self._roster.tell(member, "receiver joined", buffer_bytes=status.buffer_bytes or None)
+                if member.is_direct:
+                    self._roster.tell(
+                        member, "receiver is served by unicast", cause="multicast does not reach it"
+                    )
             if status.phase is Phase.READY and status.datagram_bytes:
                 self._on_ready(member, status, now)
 
@@ -161,7 +167,7 @@ class Admission:
     def _enqueue(self, member: Member, held_bytes: int, now: float) -> None:
         member.outcome, member.delivered_bytes = Outcome.WAITING, held_bytes
         member.resume_at = 0 if member.wants else held_bytes
-        if member.row is None and not member.wants:
+        if member.row is None:
             member.resumed_bytes = held_bytes
         scheduler = self._scheduler
         is_done_with_it = member.last_pass == scheduler.passes and member.order.verdict is Verdict.GO

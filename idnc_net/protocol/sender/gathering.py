@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, deque
+from collections.abc import Mapping
 from math import inf
 
 from idnc_net.protocol.advice import KEY_ADVICE, Obstacle
-from idnc_net.protocol.events import Notice
+from idnc_net.protocol.events import Address, Notice
 from idnc_net.protocol.results import Outcome
 from idnc_net.protocol.sender.roster import Roster
 from idnc_net.protocol.settings import SenderSettings
@@ -61,22 +62,30 @@ class Gathering:
     def handshaking(self, now: float) -> bool:
         return any(now - member.joined_at < _HANDSHAKE_S for member in self._roster.having(Outcome.JOINING))
 
-    def sizers(self, now: float, rate_bps: float) -> list[Sizer]:
-        """Padded datagrams, while some receiver does not know the largest that reaches it."""
+    def sizers(
+        self, now: float, rate_bps: float, direct: Mapping[int, Address]
+    ) -> list[tuple[Sizer, Address | None]]:
+        """Padded datagrams, while some receiver does not know the largest that reaches it. None is the group."""
         if now < self._sizer_at:
             return []
         joining = [member for member in self._roster.having(Outcome.JOINING) if now - member.heard_at < 2]
-        if all(m.status and m.status.datagram_bytes and m.status.order == m.order.number for m in joining):
+        unsure = [
+            m
+            for m in joining
+            if not (m.status and m.status.datagram_bytes and m.status.order == m.order.number)
+        ]
+        if not (ways := deque(dict.fromkeys(direct.get(member.id) for member in unsure))):
             self._sizer_rounds = 0
             return []
+        ways.rotate(self._sizer_rounds)  # a short queue drops the end of a round
         self._sizer_rounds += 1
         largest = self._settings.largest_bytes
         sizes = {largest, self._settings.standard_bytes}
         sizes.update(_SMALLER_JUMBOS if self._sizer_rounds > 1 else ())
         sizes.update(_SMALLER_DATAGRAMS if self._sizer_rounds > 4 else ())
         fitting = sorted((size for size in sizes if size <= largest), reverse=True)
-        self._sizer_at = now + max(_SIZER_GAP_S, 8 * sum(fitting) / (rate_bps * _SIZER_SHARE))
-        return list(map(Sizer, fitting))
+        self._sizer_at = now + max(_SIZER_GAP_S, 8 * sum(fitting) * len(ways) / (rate_bps * _SIZER_SHARE))
+        return [(Sizer(size), way) for way in ways for size in fitting]
 
     def reminder(self, now: float) -> Notice | None:
         if now - self._began < self._remind_after_s:
@@ -97,6 +106,7 @@ class Gathering:
             return self.obstacle.advice
         usual = (
             "start `idnc receive` on each host. If it runs, its log says whether multicast does not arrive "
-            "or feedback does not return; `idnc doctor` tests both"
+            "or feedback does not return; `idnc doctor` tests both. Where multicast does not reach, give --unicast "
+            "here and --from there"
         )
         return f"{usual}. Here {self.obstacle.advice}" if self.obstacle else usual

@@ -1,7 +1,7 @@
 """The sender's state machine: gather receivers, serve them in passes, say goodbye.
 
 The driver calls `handle` with feedback, `vacancy`, `fill` and `finish` with the source, and after any of these, or at
-`due`, `poll` for the datagrams to multicast. It carries out `events` in order.
+`due`, `poll` for the datagrams to send. It carries out `events` in order.
 """
 
 from __future__ import annotations
@@ -21,15 +21,28 @@ from idnc_net.protocol.results import Outcome, SendResult
 from idnc_net.protocol.rivals import CURE
 from idnc_net.protocol.sender.admission import ORDER_GAP_S, Admission
 from idnc_net.protocol.sender.gathering import Gathering
+from idnc_net.protocol.sender.leases import Leases
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.rivalry import Rivalry
 from idnc_net.protocol.sender.roster import Member, Roster
 from idnc_net.protocol.sender.scheduler import Scheduler
+from idnc_net.protocol.sender.steering import Steering
 from idnc_net.protocol.sender.tracing import Record, Tracer
 from idnc_net.protocol.settings import SenderSettings
+from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.buffers import Train
-from idnc_net.protocol.wire.codec import Codec, read_header
-from idnc_net.protocol.wire.messages import Announce, Bye, Ending, Malformed, Phase, Reason, Report, Status
+from idnc_net.protocol.wire.codec import STRANGERS, Codec, read_header
+from idnc_net.protocol.wire.messages import (
+    Announce,
+    Ask,
+    Bye,
+    Ending,
+    Malformed,
+    Phase,
+    Reason,
+    Report,
+    Status,
+)
 
 _TICK_S = 0.05
 _ANNOUNCE_GAP_S = 0.1
@@ -51,6 +64,7 @@ def _announcement(settings: SenderSettings) -> Announce:
         attributes=settings.attributes,
         declared_size=settings.declared_size,
         blocks=settings.blocks,
+        offers_unicast=settings.unicast,
     )
 
 
@@ -77,6 +91,10 @@ class Sender:
         )
         self._admission = Admission(settings, self._roster, self.scheduler, self.events.append, self._hasten)
         self._rivalry = Rivalry(settings, transfer, self.events.append, now)
+        self._leases = Leases(
+            settings, self._roster, self._outbox, self.events.append, self.scheduler.reroute, now
+        )
+        self._steering = Steering(settings, self._roster, self._leases, self._outbox)
         self._announce = _announcement(settings)
         self._tick_at = self._announce_at = self._orders_at = self._began = self._now = now
         self._remind_at = now + _PATIENCE_S
@@ -102,8 +120,9 @@ class Sender:
     def has_receivers(self) -> bool:
         return any(not member.outcome.is_final for member in self._roster.present())
 
-    def resize(self, datagram_bytes: int) -> None:
-        """The driver has a new socket, whose interface takes datagrams of this size."""
+    def resize(self, datagram_bytes: int, group: str = "", source: str = "") -> None:
+        """The driver has a new socket, which takes datagrams of this size, and sends to `group` from `source`."""
+        self._leases.group, self._leases.source = group, source
         self._settings = self._admission.settings = replace(self._settings, datagram_bytes=datagram_bytes)
         self._announce = _announcement(self._settings)
         self._gathering.resize(self._settings)
@@ -152,13 +171,13 @@ class Sender:
     def stop(self, now: float) -> None:
         self._close(Bye(Ending.STOPPED, "the sender was stopped"), now)
 
-    def handle(self, datagram: bytes, host: str, arrived: float) -> None:
+    def handle(self, datagram: bytes, address: Address, arrived: float) -> None:
         try:
-            self._handle(datagram, host, arrived)
+            self._handle(datagram, address, arrived)
         except Malformed as error:
             self._dropped[error.reason] += 1
             if error.reason in KEY_ADVICE and self._dropped[error.reason] == 1:
-                fields = {"address": host, "cause": KEY_ADVICE[error.reason]}
+                fields = {"address": address.host, "cause": KEY_ADVICE[error.reason]}
                 self.events.append(Notice("warning", "a receiver cannot join", fields))
 
     def poll(self, now: float, congested: bool = False) -> Iterator[Train]:
@@ -206,6 +225,7 @@ class Sender:
             latest_repair=scheduler.latest_repair(),
             buffer_limited=scheduler.buffer_limited,
             files=self._settings.files,
+            unicast_bytes=outbox.unicast_bytes,
         )
 
     def _send_orders(self, now: float) -> None:
@@ -213,14 +233,21 @@ class Sender:
         for orders in self._roster.take_orders():
             self._outbox.add_control(orders)
 
-    def _handle(self, datagram: bytes, host: str, arrived: float) -> None:
-        header = read_header(datagram)
-        if header.transfer != self._codec.transfer or not header.is_feedback:
+    def _handle(self, datagram: bytes, address: Address, arrived: float) -> None:
+        header, host = read_header(datagram), address.host
+        is_stranger = header.kind == Kind.ASK and header.transfer == STRANGERS.transfer
+        if not (is_stranger or (header.transfer == self._codec.transfer and header.is_feedback)):
             raise Malformed("other transfer")
-        message = self._codec.unpack(header, datagram)
-        assert isinstance(message, Status | Report)
+        message = (STRANGERS if is_stranger else self._codec).unpack(header, datagram)
+        assert isinstance(message, Status | Report | Ask)
         self._feedback_bytes += len(datagram) + self._settings.header_bytes
         if self._bye:
+            return
+        if isinstance(message, Ask):
+            if is_stranger:
+                self._leases.answer_stranger(header.subject, message, address, arrived)
+            else:
+                self._leases.answer(header, message, address, arrived)
             return
         member = self._roster.members.get(header.subject)
         if member is None:
@@ -231,6 +258,7 @@ class Sender:
             if isinstance(message, Status) and message.phase > Phase.READY and not message.order:
                 return
             member = self._roster.admit(header.subject, host, message.order, arrived)
+            self._leases.apply(member.id)
         if header.number <= member.number:
             raise Malformed("stale")
         if isinstance(message, Status):
@@ -252,6 +280,9 @@ class Sender:
             self._admission.check_members(now)
             self._rivalry.judge(self._announce, now)
             self.scheduler.supervise(now)
+            if self._settings.unicast:
+                self._leases.expire(now)
+                self._steering.look(self.scheduler.current, self.scheduler.limiters(), now)
             self._advance(now)
             self._remind(now)
         if self._bye:
@@ -263,8 +294,8 @@ class Sender:
             self._announce_at = now + _ANNOUNCE_GAP_S * (2 if self.scheduler.current else 1)
             self._outbox.add_control(self._rivalry.marked(self._announce, now))
             self._roster.remind_the_dismissed()
-        for sizer in self._gathering.sizers(now, self._outbox.pacer.rate_bps):
-            self._outbox.add_control(sizer)
+        for sizer, address in self._gathering.sizers(now, self._outbox.pacer.rate_bps, self._outbox.direct):
+            self._outbox.add_control(sizer, only=[address])
 
     def _advance(self, now: float) -> None:
         """Start the next pass, or close, when the time has come."""
@@ -273,7 +304,7 @@ class Sender:
             for member in roster.having(Outcome.WAITING):
                 self.scheduler.join_late(member, now)
             return
-        if self._rivalry.holds_back and (settings.serve or not self.started):
+        if self._is_held_back and (settings.serve or not self.started):
             conflict = self._rivalry.judgement.conflict
             if conflict:
                 self._gathering.held_at = now
@@ -301,6 +332,16 @@ class Sender:
         elif not settings.serve and not any(self._may_come(member, now) for member in roster.present()):
             self._close(Bye(Ending.FINISHED), now)
 
+    @property
+    def _is_held_back(self) -> bool:
+        """By another transfer of this name, unless every receiver here was told which sender to take."""
+        if not self._rivalry.holds_back:
+            return False
+        waiting = [
+            member.status for member in self._roster.having(Outcome.JOINING, Outcome.WAITING) if member.status
+        ]
+        return not (waiting and all(status.is_pinned for status in waiting))
+
     def _may_come(self, member: Member, now: float) -> bool:
         """One that was stopped gets as long to restart and resume a file as one that was killed."""
         has_left = member.status is not None and member.status.phase is Phase.LEFT
@@ -317,7 +358,7 @@ class Sender:
         else:
             receiving = self._roster.having(Outcome.RECEIVING) if current.end else []
             tardy = [member for member in receiving if member.row and member.row.next >= current.window.tail]
-        if not tardy or self._rivalry.holds_back:
+        if not tardy or self._is_held_back:
             self._remind_at = now + _PATIENCE_S
         elif now >= self._remind_at:
             self._remind_at = now + 6 * _PATIENCE_S

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import count
 from math import ceil, inf, prod
 from operator import attrgetter
@@ -23,6 +24,7 @@ from idnc_net.protocol.sender.spares import MOST_PACKETS, Spares
 from idnc_net.protocol.sender.tracing import Tracer
 from idnc_net.protocol.sender.window import Window
 from idnc_net.protocol.settings import SenderSettings
+from idnc_net.protocol.wire.buffers import GROUP, Address, Audience
 from idnc_net.protocol.wire.messages import End, Report
 
 _WANTS = attrgetter("wants")
@@ -33,6 +35,11 @@ _WATCH_GAP_S, _WATCH_PACKETS = (
     16,
 )  # between the reports that are asked of the receiver that limits the rate
 _REST_S = 0.008
+
+
+def _audience_of(rows: Sequence[Row]) -> Audience:
+    audience = tuple(dict.fromkeys(row.address for row in rows))
+    return GROUP if audience in ((), GROUP) else audience
 
 
 class Pass:
@@ -53,11 +60,9 @@ class Pass:
         self.last_repair: Choice | None = None
         """Made with the rows as they are now."""
         self.flow = Flow(self.rows, serial, window.packets, settings.lockstep)
-        most_bps = settings.rate_bps or inf
-        least_bps = most_bps if settings.fixed_rate else FLOOR_BPS
-        self.controller = Controller(outbox.pacer, least_bps, most_bps, Sent(now, serial, 0))
         self.comparison: Comparison | None = None
-        self._settings, self._outbox, self._tracer = settings, outbox, tracer
+        self._settings, self._outbox, self._tracer, self._now = settings, outbox, tracer, now
+        self.controller, self._audience = self._new_controller(), GROUP
         self._selector, self._planner = (
             Selector(settings, self.history),
             Planner(self.history, tracer is not None),
@@ -75,6 +80,11 @@ class Pass:
         return self.window.backlog
 
     @property
+    def copies(self) -> int:
+        """Of each new packet. The rate is that of them all together."""
+        return len(self._audience)
+
+    @property
     def is_bulk(self) -> bool:
         return self.window.backlog >= BULK_PACKETS and not self._settings.lockstep
 
@@ -87,10 +97,10 @@ class Pass:
         if not self.is_bulk:
             return 0.0
         free = min(self.flow.serial_limit - self.history.serial, self.flow.index_limit - self.window.head)
-        lasts_s = free * 8 * self.window.payload_bytes / self._outbox.pacer.rate_bps
+        lasts_s = free * 8 * self.window.payload_bytes * self.copies / self._outbox.pacer.rate_bps
         return _REST_S if lasts_s > 3 * _REST_S else 0.0
 
-    def add(self, start: int, buffer_packets: int, now: float) -> Row:
+    def add(self, start: int, buffer_packets: int, address: Address | None, now: float) -> Row:
         taken = {row.slot for row in self.rows}
         row = Row(
             next(slot for slot in count() if slot not in taken),
@@ -99,6 +109,7 @@ class Pass:
             buffer_packets,
             now,
         )
+        row.address = address
         self.rows.append(row)
         self._rows_by_path[row.path], self._has_grown = row, True
         self._regroup()
@@ -108,6 +119,19 @@ class Pass:
         self.rows.remove(row)
         del self._rows_by_path[row.path]
         self.controller.forget(row.path)
+        self._regroup()
+
+    def reroute(self, row: Row, address: Address | None) -> None:
+        """From now on it gets its own copies at this address, or else the multicast."""
+        del self._rows_by_path[row.path]
+        self.controller.forget(row.path)
+        row.change_path(address)
+        self._rows_by_path[row.path], self._has_grown = row, True
+        self._regroup()
+
+    def start_rate_afresh(self) -> None:
+        """The paths have changed so much that the limits found so far would only mislead."""
+        self.controller, self.comparison = self._new_controller(), None
         self._regroup()
 
     def compare(self, comparison: Comparison, now: float) -> None:
@@ -130,7 +154,7 @@ class Pass:
         window, history, flow, pacer = self.window, self.history, self.flow, self._outbox.pacer
         if now > self._paced_until + DEEPEST_S:
             self.controller.stalled_at = now
-        self._paced_until = inf
+        self._paced_until, self._now = inf, now
         self._refresh(now)
         bulk = window.tail - window.head >= BULK_PACKETS
         allowance, repairs, first_new = pacer.allowance(now, bulk), 0, window.head
@@ -157,7 +181,15 @@ class Pass:
                 allowance -= self._send_new(choice, unsent, allowance, now)
         self._pause(now, is_insured=window.head > first_new and self._send_spares(first_new, allowance, now))
 
+    def _new_controller(self) -> Controller:
+        most_bps = self._settings.rate_bps or inf
+        least_bps = most_bps if self._settings.fixed_rate else FLOOR_BPS
+        sent = Sent(self._now, self.history.serial, self.history.wire_bytes)
+        return Controller(self._outbox.pacer, least_bps, most_bps, sent)
+
     def _regroup(self) -> None:
+        self._audience = _audience_of(self.rows)
+        self._planner.names_targets = self._tracer is not None or self._audience is not GROUP
         self._has_news = True
         self.last_repair, settings = None, self._settings
         self.controller.regroup(len(self.rows))
@@ -167,7 +199,7 @@ class Pass:
     def _refresh(self, now: float) -> None:
         flow, history, controller = self.flow, self.history, self.controller
         if self._has_news:
-            packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes)
+            packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes) * self.copies
             flow.refresh(controller.growth.sent_bps / packet_bits, now, self._has_grown)
             self._outbox.pacer.most_bytes = flow.burst_packets * packet_bits / 8
             self._has_news = self._has_grown = False
@@ -215,9 +247,12 @@ class Pass:
                 self._run_left = min(unsent, max(run, min(4 * RUN_PACKETS, self.flow.report_packets // 2)))
         framed_bytes = window.payload_bytes + self._outbox.codec.framing_bytes + self._outbox.header_bytes
         size = min(
-            self._run_left, unsent, ceil(allowance / framed_bytes), self.flow.serial_limit - history.serial
+            self._run_left,
+            unsent,
+            ceil(allowance / framed_bytes / self.copies),
+            self.flow.serial_limit - history.serial,
         )
-        wire_bytes = self._outbox.add_runs(window.runs(history.serial, window.head, size))
+        wire_bytes = self._outbox.add_runs(window.runs(history.serial, window.head, size), self._audience)
         history.record(now, window.head, size, wire_bytes, self._outbox.pacer.rate_bps)
         if self._tracer:
             self._tracer.new(now, choice, self.rows, window.head, size)
@@ -227,10 +262,11 @@ class Pass:
 
     def _send_repair(self, choice: Choice, now: float) -> int:
         serial, indices = self.history.serial, choice.indices
+        audience = GROUP if self._audience is GROUP else self._address_repair(choice, serial)
         if len(indices) == 1:
-            wire_bytes = self._outbox.add_runs(self.window.runs(serial, indices[0], 1))
+            wire_bytes = self._outbox.add_runs(self.window.runs(serial, indices[0], 1), audience)
         else:
-            wire_bytes = self._outbox.add_coded(self.window.combine(serial, indices))
+            wire_bytes = self._outbox.add_coded(self.window.combine(serial, indices), audience)
         self.history.record(now, self.window.head, 1, wire_bytes, self._outbox.pacer.rate_bps, indices)
         self._note_wants()
         self._has_news |= self._is_planned and not self._planner.is_under_way
@@ -238,6 +274,18 @@ class Pass:
         if self._tracer:
             self._tracer.repair(now, choice, self.rows)
         return wire_bytes
+
+    def _address_repair(self, choice: Choice, serial: int) -> Audience:
+        """It goes only to those whom it serves, or if it is a spare to those who lose packets."""
+        served = (
+            [row for row, _ in choice.targets] or [row for row in self.rows if row.erasure > 0] or self.rows
+        )
+        audience = _audience_of(served)
+        reached = set(audience)
+        for row in self.rows:
+            if row.address not in reached:
+                row.unaddressed.append(serial)
+        return audience
 
     def _send_spares(self, first: int, allowance: float, now: float) -> bool:
         """Repeat the new packets from this one on, if they are all that a stream has for now and it is worth it."""
@@ -250,7 +298,7 @@ class Pass:
             or self._planner.is_under_way
         ):
             return False
-        size = window.offset_of(window.head) - window.offset_of(first)
+        size = (window.offset_of(window.head) - window.offset_of(first)) * self.copies
         loss_chance = 1 - prod([1 - row.erasure for row in self.rows])
         is_worth_it = self._spares.are_worth_it(size, now, self._outbox.pacer.rate_bps, loss_chance)
         if not is_worth_it or window.head - first > MOST_PACKETS or allowance <= 0:

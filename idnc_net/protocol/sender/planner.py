@@ -24,10 +24,10 @@ def run_packets(group_size: int) -> int:
 
 class Planner:
     def __init__(self, history: History, names_targets: bool) -> None:
-        """Only a trace needs to be told whom each repair serves."""
+        """Only a trace and unicast need to be told whom each repair serves."""
         self.due = 0.0
         """Without a backlog, reports are given until then to gather."""
-        self._history, self._names_targets = history, names_targets
+        self._history, self.names_targets = history, names_targets
         self._planned: deque[Choice] = deque()
         self._is_complete = False
 
@@ -66,7 +66,7 @@ class Planner:
                 row.target(last_serial, low, wanted ^ unserved)
         for packets in xors:
             targets = {}
-            if self._names_targets:
+            if self.names_targets:
                 targets = FeedbackMatrix.from_wants(high - low, wants).targets(packets)
                 for receiver, packet in targets.items():
                     wants[receiver] ^= 1 << packet

@@ -54,6 +54,8 @@ class Member:
     blamed_at: float = -inf
     is_restart: bool = False
     live: bool = False
+    is_direct: bool = False
+    """It is served by unicast, or was when it was last heard."""
 
     @property
     def name(self) -> str:
@@ -82,6 +84,7 @@ class Member:
             datagram_bytes=status.datagram_bytes if status else 0,
             live=self.live,
             buffer_bytes=status.buffer_bytes if status else 0,
+            via="unicast" if self.is_direct else "multicast",
         )
 
 

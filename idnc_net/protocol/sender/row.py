@@ -13,6 +13,7 @@ from idnc_net.coding.matrix import has_bit, ones, rebased
 from idnc_net.protocol.rate.arrival import Arrival
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.sender.history import History
+from idnc_net.protocol.wire.buffers import Address
 from idnc_net.protocol.wire.limits import MAX_WINDOW
 from idnc_net.protocol.wire.messages import Malformed, Report
 
@@ -38,7 +39,12 @@ class Row:
         self.unanswered = 0
         """Transmissions since it last received one, which was reported at `fed_at`."""
         self.fed_at = now
-        self._gaps = 0
+        self.address: Address | None = None
+        """Where it is sent its own copies, if it is."""
+        self.unaddressed: deque[int] = deque()
+        """The serials of repairs that were not sent its way, and that no report covers yet."""
+        self.unaddressed_count = 0
+        self._gaps = self._false_gaps = 0
         self._recent_offered = self._recent_lost = 0.0
 
     def update(self, report: Report, history: History, head: int, arrived: float) -> Arrival | None:
@@ -65,6 +71,11 @@ class Row:
     def is_measured(self) -> bool:
         """Its erasure rate rests on enough transmissions to be compared."""
         return self.offered >= _MEMORY / 4
+
+    def change_path(self, address: Address | None) -> None:
+        """What was measured of the old one says nothing of the new."""
+        self.address, self.path, self.unanswered = address, Path(), 0
+        self.erasure = self._recent_offered = self._recent_lost = 0.0
 
     def holds(self, index: int) -> bool:
         return index < self.next or has_bit(self.held, index - self.next)
@@ -99,6 +110,11 @@ class Row:
         # A reordered packet is counted after its serial was, so the count may run ahead of one report's serials.
         if received > offered + MAX_WINDOW:
             raise Malformed("out of range")
+        previous = -2
+        while self.unaddressed and self.unaddressed[0] < report.serial:
+            self._false_gaps += self.unaddressed[0] > previous + 1
+            previous, offered = self.unaddressed.popleft(), offered - 1
+            self.unaddressed_count += 1
         self.offered += offered
         self.received += received
         self._gaps += (report.gaps - self._gaps) % _WRAP
@@ -123,5 +139,5 @@ class Row:
             idles=sent.idles,
             offered=self.offered - report.timed,
             received=self.received,
-            gaps=self._gaps,
+            gaps=max(0, self._gaps - self._false_gaps),
         )

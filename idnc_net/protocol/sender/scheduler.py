@@ -21,8 +21,8 @@ from idnc_net.protocol.sender.passes import Pass
 from idnc_net.protocol.sender.roster import Member, Roster
 from idnc_net.protocol.sender.tracing import Tracer
 from idnc_net.protocol.sender.window import Window
-from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.wire.limits import MAX_WINDOW, held_by_socket
+from idnc_net.protocol.settings import IPV6_HEADER_BYTES, SenderSettings
+from idnc_net.protocol.wire.limits import MAX_WINDOW, MIN_DATAGRAM, held_by_socket
 from idnc_net.protocol.wire.messages import Bye, End, Order, Reason, Report, Status, Verdict
 
 _SLOW_PERIODS = 3  # seconds below --min-rate before a receiver is set aside
@@ -71,7 +71,7 @@ class Scheduler:
         """Start a pass for these receivers, or for those of them that can share one."""
         self._cargo = cargo = None if self._settings.size is None else Cargo(self._settings, members)
         members, offset = (cargo.members, cargo.first_position) if cargo else (members, 0)
-        sizes = [member.status.datagram_bytes for member in members if member.status]
+        sizes = list(map(self._largest_for, members))
         payload_bytes = self._outbox.codec.payload_bytes(min(self._settings.largest_bytes, *sizes))
         window = Window(self._first, offset, payload_bytes, is_pipe=cargo is None)
         self.current = Pass(self._settings, window, self._serial, self._outbox, self._tracer, now)
@@ -97,7 +97,7 @@ class Scheduler:
         if not (current and cargo and status) or member.last_pass == self.passes or self._settings.lockstep:
             return False
         window = current.window
-        if self._outbox.codec.payload_bytes(status.datagram_bytes) < window.payload_bytes:
+        if self._outbox.codec.payload_bytes(self._largest_for(member)) < window.payload_bytes:
             return False
         if (position := cargo.board_late(member, window.offset_of(window.head))) is None:
             return False
@@ -110,7 +110,7 @@ class Scheduler:
         current, status = self.current, member.status
         if current is None or current.end or status is None:
             return False
-        current.window.shrink(self._outbox.codec.payload_bytes(status.datagram_bytes))
+        current.window.shrink(self._outbox.codec.payload_bytes(self._largest_for(member)))
         member.resume_at, member.live = current.window.offset, current.window.offset > 0
         self._add(current, member, current.window.tail, 0, len(current.rows) + 1, now)
         return True
@@ -140,6 +140,14 @@ class Scheduler:
             self.length, self.hashes = window.offset, hashes
         sha256, blake3 = hashes or (bytes(32), None)
         self.current.end = End(self.current.first, self.length or 0, window.crc, sha256, blake3, root or None)
+
+    def reroute(self, member: Member) -> None:
+        if self.current and member.row in self.current.rows:
+            self.current.reroute(member.row, self._outbox.direct.get(member.id))
+
+    def limiters(self) -> list[Member]:
+        findings = self._blame.findings if self._blame else {}
+        return [member for member in self._roster.having(Outcome.RECEIVING) if member.row in findings]
 
     def say(self, bye: Bye) -> None:
         self._outbox.add_control(bye)
@@ -254,7 +262,10 @@ class Scheduler:
     def _add(self, current: Pass, member: Member, index: int, skip: int, group_size: int, now: float) -> None:
         assert member.status
         member.row = current.add(
-            index, held_by_socket(member.status.buffer_packets, current.window.payload_bytes), now
+            index,
+            held_by_socket(member.status.buffer_packets, current.window.payload_bytes),
+            self._outbox.direct.get(member.id),
+            now,
         )
         self._members.append(member)
         member.last_pass = self.passes
@@ -278,6 +289,12 @@ class Scheduler:
         self._roster.command(member, Outcome.RECEIVING, order)
         if self._tracer:
             self._tracer.join(now, member.row, member.name)
+
+    def _largest_for(self, member: Member) -> int:
+        """IPv6 has the longer header, and the kernel would cut a datagram in two that was sized for IPv4."""
+        assert member.status
+        longer_by = IPV6_HEADER_BYTES - self._settings.header_bytes if ":" in member.host else 0
+        return max(MIN_DATAGRAM, min(member.status.datagram_bytes, self._settings.largest_bytes - longer_by))
 
     def _note_seal(self, plan: Plan) -> None:
         if plan.seal:

@@ -11,20 +11,21 @@ from struct import Struct, pack, unpack_from
 from struct import error as StructError
 
 from idnc_net.protocol.wire import limits
+from idnc_net.protocol.wire.announce import pack_announce, unpack_announce
+from idnc_net.protocol.wire.asking import pack_ask, pack_offer, unpack_ask, unpack_offer
+from idnc_net.protocol.wire.fields import flag_bits, read_short, read_text, require, short, text
 from idnc_net.protocol.wire.messages import (
-    PRIVATE,
     Announce,
-    Attributes,
-    Blocks,
+    Ask,
     Bye,
     Coded,
-    Comparison,
     Control,
     End,
     Ending,
     Feedback,
     Holding,
     Malformed,
+    Offer,
     Order,
     Orders,
     Phase,
@@ -46,16 +47,13 @@ class Kind(IntEnum):
     PROBE = 5
     ORDERS = 6
     BYE = 7
+    OFFER = 8
     STATUS = 64
     REPORT = 65
+    ASK = 66
 
 
 _CODED = Struct("!BH")
-_ANNOUNCE = Struct("!BQ8sHH")
-_JUMBO = Struct("!H")
-_ATTRIBUTES = Struct("!Hq")
-_LONGEST_COMPARISON = 2 + 32
-_BLOCKS = Struct("!BQ")
 _PROBE = Struct("!BQQ")
 _END = Struct("!QQI32s")
 _ORDER = Struct("!QIBBHHQQHQIHB")
@@ -70,31 +68,6 @@ LONGEST_READY_PREFIX = _STATUS.size + 2 + limits.MAX_TEXT_BYTES + 4 + _HOLDING.s
 ORDERS_A_DATAGRAM = 9
 
 
-def _short(data: bytes) -> bytes:
-    return bytes([len(data)]) + data
-
-
-def _text(text: str, limit: int = limits.MAX_TEXT_BYTES) -> bytes:
-    return _short(text.encode(errors="replace")[:limit].decode(errors="ignore").encode())
-
-
-def _read_short(body: bytes, at: int) -> tuple[bytes, int]:
-    end = at + 1 + body[at]
-    if end > len(body):
-        raise Malformed("truncated")
-    return body[at + 1 : end], end
-
-
-def _read_text(body: bytes, at: int) -> tuple[str, int]:
-    data, end = _read_short(body, at)
-    return data.decode(errors="replace"), end
-
-
-def _require(holds: object) -> None:
-    if not holds:
-        raise Malformed("out of range")
-
-
 def pack_coded(coded: Coded) -> bytes:
     first, *others = coded.indices
     offsets = pack(f"!{len(others)}H", *[index - first for index in others])
@@ -104,11 +77,11 @@ def pack_coded(coded: Coded) -> bytes:
 def unpack_coded(serial: int, first: int, body: bytes) -> Coded:
     try:
         count, length = _CODED.unpack_from(body)
-        _require(2 <= count <= limits.MAX_COMBINED)
+        require(2 <= count <= limits.MAX_COMBINED)
         offsets = unpack_from(f"!{count - 1}H", body, _CODED.size)
     except StructError:
         raise Malformed("truncated") from None
-    _require(len({0, *offsets}) == count and max(offsets) < limits.MAX_WINDOW)
+    require(len({0, *offsets}) == count and max(offsets) < limits.MAX_WINDOW)
     return Coded(serial, [first, *map(first.__add__, offsets)], length, body[_CODED.size + 2 * count - 2 :])
 
 
@@ -119,26 +92,25 @@ def pack_body(message: Control | Feedback, framing_bytes: int) -> tuple[Kind, by
         case Probe():
             return Kind.PROBE, _pack_probe(message)
         case Announce():
-            return Kind.ANNOUNCE, _pack_announce(message, limits.MIN_DATAGRAM - framing_bytes)
+            return Kind.ANNOUNCE, pack_announce(message, limits.MIN_DATAGRAM - framing_bytes)
         case Sizer(datagram_bytes):
             return Kind.SIZER, bytes(datagram_bytes - framing_bytes)
         case Orders(orders):
             return Kind.ORDERS, _pack_orders(orders)
         case Bye(ending, cause, is_for_plain):
-            return Kind.BYE, bytes([ending]) + _text(cause) + b"\1" * is_for_plain
+            return Kind.BYE, bytes([ending]) + text(cause) + b"\1" * is_for_plain
+        case Ask():
+            return Kind.ASK, pack_ask(message, framing_bytes)
+        case Offer():
+            return Kind.OFFER, pack_offer(message)
         case Status():
             return Kind.STATUS, _pack_status(message)
 
 
-def _flags(*bits: object) -> int:
-    """The first is bit 0."""
-    return sum(1 << place for place, bit in enumerate(bits) if bit)
-
-
 def _pack_probe(p: Probe) -> bytes:
     end = p.end
-    body = _PROBE.pack(_flags(p.idle, end, end and end.blake3, end and end.root), p.serial, p.head)
-    body += _short(p.asked.to_bytes((p.asked.bit_length() + 7) // 8, "little"))
+    body = _PROBE.pack(flag_bits(p.idle, end, end and end.blake3, end and end.root), p.serial, p.head)
+    body += short(p.asked.to_bytes((p.asked.bit_length() + 7) // 8, "little"))
     if end:
         body += (
             _END.pack(end.first, end.length, end.crc, end.sha256) + (end.blake3 or b"") + (end.root or b"")
@@ -146,57 +118,27 @@ def _pack_probe(p: Probe) -> bytes:
     return body
 
 
-def _pack_announce(a: Announce, room: int) -> bytes:
-    """Attributes that would take the body past `room` give way to a flag, which makes the copy private."""
-    rest = b"".join(
-        _text(text, limits.MAX_NAME_BYTES) for text in (a.name, "" if a.filename == a.name else a.filename)
-    )
-    if a.jumbo_bytes:
-        rest += _JUMBO.pack(a.jumbo_bytes)
-    told, kept = b"", a.attributes
-    if kept and kept.mtime_ns is not None and _ANNOUNCE.size + len(rest) + _ATTRIBUTES.size <= room:
-        told = _ATTRIBUTES.pack(kept.mode, max(-(1 << 63), min(kept.mtime_ns, (1 << 63) - 1)))
-    private_or_declared = a.declared_size is not None if a.size is None else kept and not told
-    rest, compared = rest + told, b""
-    if a.comparison and _ANNOUNCE.size + len(rest) + _LONGEST_COMPARISON <= room:
-        compared = bytes([a.comparison.is_alone]) + _short(a.comparison.sha256 or b"")
-    more = _pack_more(a)
-    if _ANNOUNCE.size + len(rest) + _LONGEST_COMPARISON + len(more) > room:
-        more = b""
-    flags = _flags(
-        a.size is not None, a.offers_blake3, a.jumbo_bytes, told, private_or_declared, compared, more
-    )
-    fixed = _ANNOUNCE.pack(flags, a.length or 0, a.tag, a.datagram_bytes, a.heartbeat_ms)
-    return fixed + rest + compared + more
-
-
-def _pack_more(a: Announce) -> bytes:
-    """A second byte of flags, and their fields."""
-    blocks = a.blocks
-    flags = _flags(blocks, blocks and blocks.is_tree)
-    fields = _BLOCKS.pack(blocks.block_bytes.bit_length() - 1, blocks.stored_bytes) if blocks else b""
-    return bytes([flags]) + fields if flags else b""
-
-
 def _pack_orders(orders: Sequence[Order]) -> bytes:
     packed = list(map(_pack_order, orders))
     if is_long := any(order.wants_at for order in orders):
-        packed = [short + _WANTS_AT.pack(order.wants_at) for short, order in zip(packed, orders, strict=True)]
+        packed = [head + _WANTS_AT.pack(order.wants_at) for head, order in zip(packed, orders, strict=True)]
     return bytes([len(orders), _ORDER.size + is_long * _WANTS_AT.size]) + b"".join(packed)
 
 
 def _pack_order(o: Order) -> bytes:
-    flags = _flags(o.live, o.keep, o.tell_kept, o.records, o.wants_at)
+    flags = flag_bits(o.live, o.keep, o.tell_kept, o.records, o.wants_at)
     place = (o.slot, o.group_size, o.first, o.index, o.skip, o.offset, o.crc, o.payload_bytes)
     return _ORDER.pack(o.receiver, o.number, o.verdict, o.reason, *place, flags)
 
 
 def _pack_status(s: Status) -> bytes:
-    flags = _flags(s.live, s.uses_blake3, s.buffer_bytes, s.is_inquiry, s.reads_records, s.holding)
+    flags = flag_bits(
+        s.live, s.uses_blake3, s.buffer_bytes, s.is_inquiry, s.reads_records, s.holding, s.is_pinned
+    )
     body = _STATUS.pack(
         s.order, s.phase, flags, s.identity, s.datagram_bytes, s.buffer_packets, s.length, s.digest
     )
-    body += _text(s.label) + _text(s.cause)
+    body += text(s.label) + text(s.cause)
     body += pack("!I", s.buffer_bytes) if s.buffer_bytes else b""
     if h := s.holding:
         body += _HOLDING.pack(h.found_bytes, h.wants_bytes, h.at, len(h.piece)) + h.piece
@@ -210,48 +152,9 @@ def _pack_report(r: Report) -> bytes:
     return fixed + pack(f"!{len(r.kept)}H", *r.kept) + missing
 
 
-def _unpack_announce(body: bytes) -> Announce:
-    flags, size, tag, datagram_bytes, heartbeat_ms = _ANNOUNCE.unpack_from(body)
-    name, at = _read_text(body, _ANNOUNCE.size)
-    filename, at = _read_text(body, at)
-    _require(datagram_bytes >= limits.MIN_DATAGRAM and heartbeat_ms >= 10)
-    jumbo_at, at = at, at + (_JUMBO.size if flags & 4 else 0)
-    attributes, at = _unpack_attributes(flags, body, at), at + (_ATTRIBUTES.size if flags & 8 else 0)
-    comparison = blocks = None
-    if flags & 32:
-        sha256, end = _read_short(body, at + 1)
-        comparison, at = Comparison(bool(body[at] & 1), sha256 or None), end
-    more = body[at] if flags & 64 else 0
-    if more & 1:
-        shift, stored_bytes = _BLOCKS.unpack_from(body, at + 1)
-        _require(flags & 1 and 1 << shift <= limits.MAX_BLOCK_BYTES and size <= limits.MAX_BLOCKS << shift)
-        blocks = Blocks(1 << shift, min(size, stored_bytes), is_tree=bool(more & 2))
-    return Announce(
-        name=name,
-        filename=filename or name,
-        size=size if flags & 1 else None,
-        tag=tag,
-        datagram_bytes=datagram_bytes,
-        heartbeat_ms=heartbeat_ms,
-        offers_blake3=bool(flags & 2),
-        jumbo_bytes=_JUMBO.unpack_from(body, jumbo_at)[0] if flags & 4 else 0,
-        attributes=attributes,
-        declared_size=size if flags & 16 and not flags & 1 else None,
-        comparison=comparison,
-        blocks=blocks,
-    )
-
-
-def _unpack_attributes(flags: int, body: bytes, at: int) -> Attributes | None:
-    if flags & 8:
-        mode, mtime_ns = _ATTRIBUTES.unpack_from(body, at)
-        return Attributes(mode & 0o777, mtime_ns)
-    return PRIVATE if flags & 16 and flags & 1 else None
-
-
 def _unpack_probe(body: bytes) -> Probe:
     flags, serial, head = _PROBE.unpack_from(body)
-    asked, at = _read_short(body, _PROBE.size)
+    asked, at = read_short(body, _PROBE.size)
     end = None
     if flags & 2:
         first, length, crc, sha256 = _END.unpack_from(body, at)
@@ -264,7 +167,7 @@ def _unpack_probe(body: bytes) -> Probe:
 def _unpack_order(body: bytes, at: int) -> Order:
     receiver, number, verdict, reason, *place, flags = _ORDER.unpack_from(body, at)
     slot, group_size, first, index, skip, offset, crc, payload_bytes = place
-    _require(verdict != Verdict.GO or (skip < payload_bytes <= limits.MAX_DATAGRAM and index < 1 << 63))
+    require(verdict != Verdict.GO or (skip < payload_bytes <= limits.MAX_DATAGRAM and index < 1 << 63))
     return Order(
         receiver=receiver,
         number=number,
@@ -289,7 +192,7 @@ def _unpack_order(body: bytes, at: int) -> Order:
 def _unpack_orders(body: bytes, addressee: int | None) -> Orders:
     """With an `addressee`, the orders to others are passed over: in a large group they are nearly all."""
     count, stride = body[0], body[1]
-    _require(stride >= _ORDER.size)
+    require(stride >= _ORDER.size)
     places = range(2, 2 + count * stride, stride)
     return Orders(
         [_unpack_order(body, at) for at in places if addressee in (None, int.from_bytes(body[at : at + 8]))]
@@ -298,9 +201,9 @@ def _unpack_orders(body: bytes, addressee: int | None) -> Orders:
 
 def _unpack_status(body: bytes) -> Status:
     order, phase, flags, identity, datagram_bytes, buffer_packets, length, digest = _STATUS.unpack_from(body)
-    label, at = _read_text(body, _STATUS.size)
-    cause, at = _read_text(body, at)
-    _require(datagram_bytes == 0 or datagram_bytes >= limits.MIN_DATAGRAM)
+    label, at = read_text(body, _STATUS.size)
+    cause, at = read_text(body, at)
+    require(datagram_bytes == 0 or datagram_bytes >= limits.MIN_DATAGRAM)
     return Status(
         order=order,
         phase=Phase(phase),
@@ -316,6 +219,7 @@ def _unpack_status(body: bytes) -> Status:
         buffer_bytes=unpack_from("!I", body, at)[0] if flags & 4 else 0,
         is_inquiry=bool(flags & 8),
         reads_records=bool(flags & 16),
+        is_pinned=bool(flags & 64),
         holding=_unpack_holding(body, at + (4 if flags & 4 else 0)) if flags & 32 else None,
     )
 
@@ -329,7 +233,7 @@ def _unpack_holding(body: bytes, at: int) -> Holding:
 
 
 def _unpack_bye(body: bytes) -> Bye:
-    cause, at = _read_text(body, 1)
+    cause, at = read_text(body, 1)
     return Bye(Ending(body[0]), cause, at < len(body) and bool(body[at] & 1))
 
 
@@ -341,7 +245,7 @@ def _unpack_report(body: bytes) -> Report:
         raise Malformed("truncated")
     kept = unpack_from(f"!{kept_count}H", body, _REPORT.size)
     missing = unpack_missing(bool(flags & 2), body[at : at + size])
-    _require(
+    require(
         missing.bit_length() <= span <= room <= limits.MAX_WINDOW and kept_count <= limits.MAX_KEPT_REPORTED
     )
     cut = bool(flags & 1)
@@ -351,9 +255,10 @@ def _unpack_report(body: bytes) -> Report:
 
 
 _UNPACKERS: dict[int, Callable[[bytes], Control | Feedback]] = {
-    Kind.ANNOUNCE: _unpack_announce,
+    Kind.ANNOUNCE: unpack_announce,
     Kind.PROBE: _unpack_probe,
     Kind.BYE: _unpack_bye,
+    Kind.OFFER: unpack_offer,
     Kind.STATUS: _unpack_status,
     Kind.REPORT: _unpack_report,
 }
@@ -362,9 +267,11 @@ _UNPACKERS: dict[int, Callable[[bytes], Control | Feedback]] = {
 def unpack_body(kind: int, body: bytes, framing_bytes: int, addressee: int | None) -> Control | Feedback:
     if kind == Kind.SIZER:
         return Sizer(len(body) + framing_bytes)
-    if kind not in _UNPACKERS and kind != Kind.ORDERS:
+    if kind not in _UNPACKERS and kind not in (Kind.ORDERS, Kind.ASK):
         raise Malformed("unknown kind")
     try:
+        if kind == Kind.ASK:
+            return unpack_ask(body, framing_bytes)
         return _unpack_orders(body, addressee) if kind == Kind.ORDERS else _UNPACKERS[kind](body)
     except (StructError, IndexError):
         raise Malformed("truncated") from None

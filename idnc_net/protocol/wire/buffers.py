@@ -32,18 +32,29 @@ def single(payload: Bytes) -> Payloads:
     return payload, 0, len(payload), len(payload)
 
 
+class Address(NamedTuple):
+    host: str
+    port: int
+
+
+Audience = tuple[Address | None, ...]
+"""Where a datagram goes. None stands for the group."""
+GROUP: Audience = (None,)
+
+
 class Train(NamedTuple):
     """Outgoing datagrams of one size, back to back, as the kernel takes them in one call."""
 
     data: bytes
     datagram_bytes: int
+    audience: Audience = GROUP
 
     @classmethod
-    def of(cls, datagram: bytes) -> Train:
-        return cls(datagram, len(datagram))
+    def of(cls, datagram: bytes, audience: Audience = GROUP) -> Train:
+        return cls(datagram, len(datagram), audience)
 
     def datagrams(self) -> list[bytes]:
-        data, size = self
+        data, size, _ = self
         return [data[at : at + size] for at in range(0, len(data), size)]
 
 

@@ -14,7 +14,7 @@ from idnc_net.protocol.wire.bodies import (
     unpack_body,
     unpack_coded,
 )
-from idnc_net.protocol.wire.buffers import Batch, Run, Train, single
+from idnc_net.protocol.wire.buffers import GROUP, Audience, Batch, Run, Train, single
 from idnc_net.protocol.wire.frames import crc32, frame, split
 from idnc_net.protocol.wire.frames_twin import BARE_BYTES, CRC, HEADER, RESIDUE, TAG_BYTES
 from idnc_net.protocol.wire.limits import MAX_DATAGRAM, MAX_RECEIVERS
@@ -82,7 +82,7 @@ class Codec:
     def pack_coded(self, coded: Coded) -> bytes:
         return self._frame(Kind.CODED, coded.serial, coded.indices[0], pack_coded(coded))
 
-    def pack_run(self, run: Run) -> Iterator[Train]:
+    def pack_run(self, run: Run, audience: Audience = GROUP) -> Iterator[Train]:
         serial, index, count, (buffer, at, stride, size) = run
         encrypt, datagram_bytes = (
             self._cipher(None).encrypt if self._cipher else None,
@@ -92,7 +92,7 @@ class Codec:
         for done in range(0, count, most):
             payloads = buffer, at + done * stride, stride, size
             data = frame(self._model, serial + done, index + done, min(most, count - done), payloads, encrypt)
-            yield Train(data, datagram_bytes)
+            yield Train(data, datagram_bytes, audience)
 
     def unpack(self, header: Header, datagram: bytes) -> Run | Coded | Control | Feedback:
         body = datagram[HEADER.size : -CRC.size]
@@ -118,3 +118,7 @@ class Codec:
         header = HEADER.pack(self._leads[kind], number, self.transfer, subject)
         unchecked = header + (self._cipher(speaker).seal(header, body) if self._cipher else body)
         return unchecked + CRC.pack(crc32(unchecked))
+
+
+STRANGERS = Codec(0)
+"""For the question of a receiver that knows no transfer yet."""

@@ -74,6 +74,7 @@ class Announce:
     """The length that a pipe must turn out to have."""
     comparison: Comparison | None = None
     blocks: Blocks | None = None
+    offers_unicast: bool = False
 
     @property
     def length(self) -> int | None:
@@ -227,6 +228,8 @@ class Status:
     reads_records: bool = False
     holding: Holding | None = None
     """With this, `length` counts the bytes that it holds anywhere, and `digest` is the root once it is verified."""
+    is_pinned: bool = False
+    """It was told which sender to take, so another of the same name cannot mislead it."""
 
 
 @dataclass(slots=True)
@@ -255,8 +258,39 @@ class Report:
     """The XORs that it keeps, each as `serial` less the XOR's serial."""
 
 
-Control = Announce | Sizer | Probe | Orders | Bye
-Feedback = Status | Report
+@dataclass(frozen=True, slots=True)
+class Ask:
+    """A receiver's question to one sender. It is answered with an `Offer`."""
+
+    datagram_bytes: int
+    cookie: bytes = b""
+    """Of the latest offer, which came `held_us` ago."""
+    is_deaf: bool = False
+    """It does not hear the multicast."""
+    held_us: int = 0
+    sized_bytes: int = 0
+    """Of all the sizers that have reached it by unicast, modulo 2**32."""
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    receiver: int
+    cookie: bytes = b""
+    offers_unicast: bool = False
+    is_direct: bool = False
+    """This receiver is being served by unicast."""
+    is_urgent: bool = False
+    """The cookie is to be echoed at once."""
+    unaddressed: int = 0
+    """The transmissions of its pass that were not sent its way, and so are no losses."""
+    group: str = ""
+    source: str = ""
+    name: str = ""
+    """These three are given only to a receiver that does not know the transfer yet."""
+
+
+Control = Announce | Sizer | Probe | Orders | Bye | Offer
+Feedback = Status | Report | Ask
 
 
 class Malformed(Exception):

@@ -21,5 +21,5 @@ FLAWS = {
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_it_notices_when(flaw, monkeypatch):
     owner, name, finding = FLAWS[flaw]
-    monkeypatch.setattr(owner, name, lambda *_: None)
+    monkeypatch.setattr(owner, name, lambda *_, **__: None)
     assert any(finding in (soak(seed) or "") for seed in range(200))
