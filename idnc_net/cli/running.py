@@ -51,7 +51,7 @@ def conclude(display: Display, stopped_by: signal.Signals | None, serving: bool,
     """Show and report the outcome. Returns the exit status."""
     result, display.latest = display.latest, None
     status = result.status if result else 1
-    if stopped_by and (status or serving):
+    if stopped_by and (status not in (0, 4) or serving):
         status = 0 if serving and stopped_by == signal.SIGTERM else 130
     if result is None or (serving and stopped_by and result.name is None):
         display.notice(Notice("info", "stopped"))

@@ -7,29 +7,28 @@ import os
 import secrets
 import socket
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from idnc_net.coding.policy import Chooser, Policy
 from idnc_net.errors import IdncError, UsageError
 from idnc_net.net.incoming import Incoming
+from idnc_net.net.inputs import Input, open_any
 from idnc_net.net.options import Loss, Network, check_name
 from idnc_net.net.outputs import path_sink
 from idnc_net.net.receiving import Receiving
 from idnc_net.net.sending import Sending
-from idnc_net.net.storage.opening import Sendable, open_source
 from idnc_net.net.storage.pipes import descriptor_of
 from idnc_net.net.storage.sinks import Sink, StreamSink
 from idnc_net.net.storage.sources import Source
-from idnc_net.net.storage.worker import Worker
-from idnc_net.net.trees.source import TreeSource
 from idnc_net.net.udp.direct import NamedSender, find_sender
 from idnc_net.net.udp.following import Follower
 from idnc_net.net.udp.interfaces import header_bytes
+from idnc_net.net.udp.media import is_url, open_udp_sink
 from idnc_net.policies import ignored_options, load_policy
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.rate.controller import FLOOR_BPS
@@ -37,9 +36,11 @@ from idnc_net.protocol.results import ReceiveResult, SendResult
 from idnc_net.protocol.sender.tracing import Record
 from idnc_net.protocol.settings import DEFAULT_TIMEOUT_S, ReceiverSettings, SenderSettings
 from idnc_net.protocol.wire.limits import MAX_RECEIVERS
+from idnc_net.protocol.wire.messages import Framing
 
 _NETWORK, _NO_LOSS = Network(), Loss()
 _TRANSFERS_REMEMBERED = 1024
+_SHORTEST_LATENCY_S, _LONGEST_LATENCY_S = 0.001, 30.0
 # Only version 0.1.0 reads it. With the tree's own name it might fail on that directory before it is told why it cannot.
 _TREE_FILENAME = "idnc-tree"
 
@@ -53,7 +54,7 @@ class TransferError(IdncError):
 
 
 async def send(
-    source: Sendable | Sequence[str | os.PathLike[str]],
+    source: Input,
     network: Network = _NETWORK,
     *,
     receivers: int | None = None,
@@ -69,6 +70,8 @@ async def send(
     keep: bool | None = None,
     serve: bool = False,
     unicast: bool = False,
+    latency_s: float | None = None,
+    messages: bool = False,
     start: asyncio.Event | None = None,
     on_notice: Callable[[Notice], None] | None = None,
     on_progress: Callable[[SendResult], None] | None = None,
@@ -80,23 +83,31 @@ async def send(
     With `serve`, it keeps offering the source until it is cancelled.
     Setting `start` ends the wait for more receivers.
     With `unicast`, a receiver that multicast does not reach gets its own copies.
+    With `messages`, each item of an async stream arrives as one, as each datagram of udp://ADDRESS:PORT does.
+    With `latency_s`, what cannot arrive within that time is skipped, and no receiver holds the source back.
     With `size`, a source of any other length fails the transfer.
     """
     check_name(name)
     _check_numbers(receivers, wait_s, rate_bps, min_rate_bps)
     if fixed_rate and rate_bps is None:
         raise UsageError("--fixed-rate holds the pace of --rate: give that too, as in --rate 100M")
-    chosen = _policy(policy, alpha)
+    _check_latency(latency_s, min_rate_bps, lockstep)
+    chosen, notify = _policy(policy, alpha), on_notice or (lambda notice: None)
     if chosen.needs_kept and keep is False:
         raise UsageError(f"policy {chosen.name} needs receivers that keep XORs: leave out --no-keep")
     follower = Follower(network.group, network.interface, is_daemon=serve)
-    with closing(await _open(source, size)) as opened:
-        if serve and opened.size is None:
+    with closing(await open_any(source, size, messages, network, notify)) as opened:
+        if latency_s and opened.size is not None:
+            raise UsageError(
+                "--latency is for a live source, which is a pipe or udp://: leave it out for a file"
+            )
+        is_framed = latency_s is not None or opened.has_messages
+        if serve and opened.size is None and not opened.is_endless:
             raise UsageError("--serve needs a file, since a pipe cannot be replayed: save it first")
         settings = SenderSettings(
             policy=chosen,
             name=name or opened.filename or "stdin",
-            filename=_TREE_FILENAME if opened.files is not None else opened.filename or name or "stdin",
+            filename=_filename(opened, name, is_framed),
             size=opened.size,
             tag=opened.tag,
             attributes=opened.attributes,
@@ -112,7 +123,9 @@ async def send(
             min_rate_bps=min_rate_bps,
             lockstep=lockstep,
             keep=chosen.needs_kept or (not lockstep if keep is None else keep),
-            serve=serve,
+            serve=serve and not opened.is_endless,
+            framing=Framing(opened.has_messages, latency_s) if is_framed else None,
+            is_endless=opened.is_endless,
             unicast=unicast,
             secret=secrets.token_bytes(32),
             key=network.key,
@@ -123,8 +136,7 @@ async def send(
             Notice("warning", text) for text in ignored_options([policy_name], alpha=alpha, keep=keep)
         ]
         for notice in [*warnings, *opened.notices]:
-            if on_notice:
-                on_notice(notice)
+            notify(notice)
         result = await Sending(opened, settings, follower, on_notice, on_progress, on_trace).run(
             network, start
         )
@@ -146,13 +158,16 @@ async def receive(
     on_notice: Callable[[Notice], None] | None = None,
     on_progress: Callable[[ReceiveResult], None] | None = None,
 ) -> ReceiveResult:
-    """Receive one transfer into a file, a directory, a device or an open file.
+    """Receive one transfer into a file, a directory, a device, an open file or udp://ADDRESS:PORT.
 
     Returns when it is verified, and raises TransferError otherwise.
     """
-    settings, follower = _prepare_receiver(network, name, label, live, sender)
+    settings, follower = _prepare_receiver(network, name, label, live or is_url(output), sender)
     named, new_sink = await _named(sender, follower), None
-    if isinstance(output, str | os.PathLike):
+    sink: Sink
+    if is_url(output):
+        sink = await open_udp_sink(str(output), network)
+    elif isinstance(output, str | os.PathLike):
         sink = path_sink(os.fspath(output), overwrite)
         if not Path(output).is_fifo():  # whose reader would take a close for the end
             new_sink = partial(path_sink, os.fspath(output), overwrite)
@@ -213,21 +228,22 @@ async def receive_each(
         follower.look(has_peers=False)
 
 
-async def _open(source: Sendable | Sequence[str | os.PathLike[str]], size: int | None) -> Source:
-    if isinstance(source, list | tuple):
-        if not source or not all(isinstance(path, str | os.PathLike) for path in source):
-            raise UsageError("a list to send must hold one path or more, and nothing else")
-        paths = list(map(os.fspath, source))
-    elif isinstance(source, str | os.PathLike):
-        paths = [os.fspath(source)]
-    else:
-        return open_source(cast(Sendable, source), size)
-    if len(paths) == 1 and not os.path.isdir(paths[0]):
-        return open_source(paths[0], size)
-    if size is not None:
-        raise UsageError("--size is the length of a pipe: leave it out for a directory or several files")
-    with closing(Worker()) as worker:
-        return await worker.call(partial(TreeSource, paths))
+def _filename(source: Source, name: str | None, is_framed: bool) -> str:
+    if source.files is not None:
+        return _TREE_FILENAME
+    return (name if is_framed else None) or source.filename or name or "stdin"
+
+
+def _check_latency(latency_s: float | None, min_rate_bps: float | None, lockstep: bool) -> None:
+    if latency_s is None:
+        return
+    if not _SHORTEST_LATENCY_S <= latency_s <= _LONGEST_LATENCY_S:
+        raise UsageError(
+            f"--latency: {latency_s:g} s is out of range; give 1ms to 30s, with its unit, as in 120ms"
+        )
+    if min_rate_bps or lockstep:
+        flag = "--lockstep" if lockstep else "--min-rate"
+        raise UsageError(f"with --latency the sender waits for no receiver: leave out {flag}")
 
 
 def _policy(policy: str | Policy | Chooser, alpha: float | None) -> Policy:

@@ -8,18 +8,27 @@ from collections.abc import Callable, Coroutine
 from typing import Self
 
 from idnc_net.net.storage.sinks import QUEUE_BYTES, Sink
+from idnc_net.protocol.receiver.stock import BlockOutput
+from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.results import ReceiveResult
+from idnc_net.protocol.wire.messages import Announce
+
+_MOST_CHUNKS, _MOST_LIVE_CHUNKS = 1 << 14, 16  # what waits here can no longer be skipped
 
 
 class _QueueSink(Sink):
     def __init__(self) -> None:
         self.chunks: deque[bytes] = deque()
         self.changed, self._emptied = asyncio.Event(), asyncio.Event()
-        self._bytes = 0
+        self._bytes, self._most_chunks = 0, _MOST_CHUNKS
 
     @property
     def is_full(self) -> bool:
-        return self._bytes >= QUEUE_BYTES
+        return self._bytes >= QUEUE_BYTES or len(self.chunks) >= self._most_chunks
+
+    async def open(self, announce: Announce) -> Output | BlockOutput:
+        self._most_chunks = _MOST_LIVE_CHUNKS if announce.may_skip else _MOST_CHUNKS
+        return await super().open(announce)
 
     def write(self, chunk: memoryview) -> None:
         self.chunks.append(bytes(chunk))
@@ -42,7 +51,7 @@ class _QueueSink(Sink):
 
 
 class Incoming:
-    """The bytes of one transfer, in order and as early as they can be had.
+    """The bytes of one transfer, in order and as early as they can be had. Each message is one item.
 
     The iteration ends only when length and hash are verified, and raises TransferError otherwise. A slow
     consumer holds the sender back. Use it in `async with` if you may leave early: that tells the sender.

@@ -59,6 +59,8 @@ def path_sink(given: str, overwrite: bool) -> Sink:
 
 
 class FileSink(DescriptorSink):
+    is_file = True
+
     def __init__(self, directory: str, name: str | None, overwrite: bool) -> None:
         """Without a `name`, the sender's is taken."""
         self.identity = os.path.join(directory, name or "")

@@ -80,7 +80,7 @@ class Receiving(Daemon[ReceiveResult]):
     async def run(self, network: Network, settings: ReceiverSettings) -> ReceiveResult:
         self._kind = check_transport(network.transport)
         identity = hashlib.sha256(os.fsencode(f"{settings.label}\0{self._sink.identity}")).digest()[:8]
-        settings = replace(settings, identity=identity)
+        settings = replace(settings, identity=identity, writes_file=self._sink.is_file)
         if named := self._named:
             settings = replace(settings, senders=named.addresses, likely_senders=named.likely_addresses)
         self.machine = Receiver(settings, secrets.randbits(64), self._loop.time())
@@ -179,9 +179,9 @@ class Receiving(Daemon[ReceiveResult]):
             self._carry_out_events()
         if sink.error:
             self._fail(str(sink.error))
-        while not sink.is_full and (chunk := machine.read(now)):
+        while not sink.is_full and (chunk := machine.read(now)) is not None:
             sink.write(chunk)
-        machine.release(sink.borrowed_bytes)
+        machine.release(sink.borrowed_bytes, sink.is_full)
         # Afresh, since a report says how long it has held the last packet, and writing took time.
         for datagram, address in machine.poll(self._loop.time()):
             way = self._way_to(address)

@@ -29,6 +29,8 @@ from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.buffers import Train
 
 _BULK_READ_BYTES = 1 << 16
+_ENDING_S = 1.6  # with the goodbye, within the time that a stopped daemon waits
+_TURN_S = 0.002
 
 
 class Sending(Daemon[SendResult]):
@@ -42,7 +44,7 @@ class Sending(Daemon[SendResult]):
         on_trace: Callable[[Record], None] | None,
     ) -> None:
         super().__init__(follower, on_notice, on_progress)
-        self._source, self._name = source, settings.name
+        self._source, self._name, self._is_framed = source, settings.name, settings.framing is not None
         self._machine = Sender(settings, secrets.randbits(64), self._loop.time(), on_trace)
         self._group = Address(str(follower.group), follower.port)
         self._transport: Transport = Unplugged()
@@ -115,7 +117,7 @@ class Sending(Daemon[SendResult]):
                 case Read(plan):
                     if self._reading:
                         self._reading.cancel()
-                    self._reading = self._spawn(self._read(plan))
+                    self._reading = self._spawn(self._pump() if self._is_framed else self._read(plan))
                 case HashPrefix(length):
                     self._spawn(self._hash_prefix(length))
                 case Listen(is_wanted):
@@ -133,6 +135,16 @@ class Sending(Daemon[SendResult]):
         self._machine.fail(cause, self._loop.time())
 
     def _stop(self) -> None:
+        """An endless source has no other end, so its viewers are given a moment to verify what they have."""
+        if not (self._source.is_endless and self._reading):
+            self._machine.stop(self._loop.time())
+            return
+        self._reading.cancel()
+        self._machine.finish(self._source.reader(None).hashes(), self._loop.time())
+        self._spawn(self._stop_soon())
+
+    async def _stop_soon(self) -> None:
+        await asyncio.sleep(_ENDING_S)
         self._machine.stop(self._loop.time())
 
     def _listen(self, route: Route | None) -> None:
@@ -162,9 +174,8 @@ class Sending(Daemon[SendResult]):
         try:
             reader = self._source.reader(plan)
             while True:
-                while not machine.wants_input:
-                    self._hungry.clear()
-                    await self._hungry.wait()
+                if not machine.wants_input:
+                    await self._until_hungry()
                 if not (count := await reader.read_into(machine.vacancy())):
                     break
                 machine.fill(count, self._loop.time())
@@ -177,6 +188,28 @@ class Sending(Daemon[SendResult]):
         except OSError as error:
             raise _unreadable(error) from None
         machine.finish(reader.hashes(), self._loop.time())
+
+    async def _pump(self) -> None:
+        machine, reader, yield_at = self._machine, self._source.reader(None), 0.0
+        try:
+            while (messages := await reader.read_messages()) is not None:
+                for message in messages:
+                    if not machine.wants_input:
+                        self.step()
+                        await self._until_hungry()
+                    machine.feed(message, now := self._loop.time())
+                self.step()
+                if now >= yield_at:  # a caller's stream may never wait, and nothing else would then run
+                    await asyncio.sleep(0)
+                    yield_at = now + _TURN_S
+        except OSError as error:
+            raise _unreadable(error) from None
+        machine.finish(reader.hashes(), self._loop.time())
+
+    async def _until_hungry(self) -> None:
+        while not self._machine.wants_input:
+            self._hungry.clear()
+            await self._hungry.wait()
 
     async def _hash_prefix(self, length: int) -> None:
         try:

@@ -35,6 +35,10 @@ REFUSALS = {
 
 NO_TREES = "a receiver of idnc-net 0.1.0 cannot take a directory or several files: upgrade that receiver"
 
+NO_FRAMES = (
+    "a receiver of idnc-net 0.1.0 cannot take messages or a stream with a latency: upgrade that receiver"
+)
+
 WRONG_DATA = "so the data is wrong: send it again, with a key if the network is not yours"
 
 FORGETFUL_SWITCH = (
@@ -51,3 +55,7 @@ def parting_cause(bye: Bye) -> str:
         Ending.STOPPED: printable(bye.cause),
     }
     return causes[bye.ending]
+
+
+def gaps_cause(skipped: int) -> str:
+    return f"the stream has gaps, since {skipped:,} of its packets could not arrive within the latency"

@@ -23,7 +23,7 @@ class Notice:
 
 @dataclass(frozen=True, slots=True)
 class Read:
-    """A pass begins: read what it carries into `Sender.vacancy`, then call `Sender.finish`."""
+    """A pass or a pipe begins: read what it carries into `Sender.vacancy`, then call `Sender.finish`."""
 
     plan: Plan | None
     """For a `Composer`. A pipe has none."""

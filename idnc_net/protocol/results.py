@@ -19,6 +19,10 @@ class Outcome(StrEnum):
     """Silent for longer than the timeout."""
     REFUSED = "refused"
     """Came too late for a pipe, and so was never expected."""
+    GAPS = "gaps"
+    """Reached the end of a stream that has a latency, and skipped some of it."""
+    LEFT = "left"
+    """A viewer that went before the end of such a stream, or of one from UDP, and so is no longer expected."""
 
     @property
     def is_final(self) -> bool:
@@ -46,6 +50,11 @@ class ReceiverSummary:
     """The socket buffer that its system granted, or 0 if it does not say."""
     via: str = "multicast"
     """Or "unicast": how it is served now, or was last."""
+    delay_s: float | None = None
+    """Of a stream with messages or a latency: the mean time lately from the sender's input to this one's output."""
+    repaired: int = 0
+    skipped: int = 0
+    """Packets of such a stream."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,26 +103,36 @@ class SendResult:
 
     @property
     def status(self) -> int:
-        """0: every receiver expected has confirmed the hash. 3: only some have. 1: none has."""
-        outcomes = [r.outcome for r in self.receivers if r.outcome is not Outcome.REFUSED]
-        if Outcome.VERIFIED not in outcomes:
+        """0: every receiver expected has confirmed the hash. 3: only some have. 1: none has.
+
+        4: every one has reached the end of a stream with a latency, and some have gaps.
+        """
+        counted, reached = self._counted, (Outcome.VERIFIED, Outcome.GAPS)
+        outcomes = {r.outcome for r in counted}
+        if outcomes.isdisjoint(reached):
             return 1
-        whole = sum(r.outcome is Outcome.VERIFIED and not r.live for r in self.receivers)
-        everyone = set(outcomes) == {Outcome.VERIFIED} and whole >= (self.expected or 0)
-        return 0 if everyone else 3
+        whole = sum(r.outcome in reached and not r.live for r in counted)
+        if not outcomes.issubset(reached) or whole < (self.expected or 0):
+            return 3
+        return 4 if Outcome.GAPS in outcomes else 0
+
+    @property
+    def _counted(self) -> list[ReceiverSummary]:
+        return [r for r in self.receivers if r.outcome not in (Outcome.REFUSED, Outcome.LEFT)]
 
     @property
     def verdict(self) -> str:
         """The outcome in one line."""
-        counted = [r for r in self.receivers if r.outcome is not Outcome.REFUSED]
+        counted = self._counted
         lacking = [r for r in counted if r.outcome is not Outcome.VERIFIED]
         total = max(len(counted), self.expected or 0)
         tally = f"{len(counted) - len(lacking)} of {total} receivers verified the transfer"
         if self.cause:
             return f"{self.cause} ({tally})" if counted else self.cause
+        has_leavers = any(r.outcome is Outcome.LEFT for r in self.receivers)
         causes = [f"{r.name} at {r.address}: {r.cause or r.outcome}" for r in lacking[:3]]
         causes += [f"and {len(lacking) - 3} more"] * (len(lacking) > 3)
-        causes += [f"{total - len(counted)} never joined"] * (total > len(counted))
+        causes += [f"{total - len(counted)} {'left or ' * has_leavers}never joined"] * (total > len(counted))
         return "; ".join([tally, *causes])
 
 
@@ -146,10 +165,14 @@ class ReceiveResult:
     """The regular files of a tree, once its listing has arrived. None for anything else."""
     via: str = "multicast"
     """Or "unicast": how it is served now, or was last."""
+    delay_s: float | None = None
+    """Of a stream with messages or a latency: the mean delay lately, beyond that of the path itself."""
+    skipped: int = 0
+    """Packets that could not arrive within the latency."""
 
     @property
     def status(self) -> int:
-        return 0 if self.outcome is Outcome.VERIFIED else 1
+        return {Outcome.VERIFIED: 0, Outcome.GAPS: 4}.get(self.outcome, 1)
 
     @property
     def verdict(self) -> str:

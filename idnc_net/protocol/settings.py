@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from idnc_net.coding.policy import Policy
 from idnc_net.protocol.wire.buffers import Address
 from idnc_net.protocol.wire.limits import STANDARD_DATAGRAM
-from idnc_net.protocol.wire.messages import Attributes, Blocks
+from idnc_net.protocol.wire.messages import Attributes, Blocks, Framing
 from idnc_net.protocol.wire.sealing import Key
 
 DEFAULT_TIMEOUT_S = 10.0
@@ -51,9 +51,21 @@ class SenderSettings:
     block_count: int = 0
     files: int | None = None
     """Of a tree."""
+    framing: Framing | None = None
+    is_endless: bool = False
+    """The source runs until the sender is stopped, and waits for nobody."""
     unicast: bool = False
     secret: bytes = field(default=b"", repr=False)
     """Random, and known to nobody else. The cookies of `unicast` are made from it."""
+
+    @property
+    def latency_s(self) -> float | None:
+        return self.framing.latency_s if self.framing else None
+
+    @property
+    def is_open(self) -> bool:
+        """Viewers come and go, and the source is read whether there are any or not."""
+        return self.is_endless or self.latency_s is not None
 
     @property
     def standard_bytes(self) -> int:
@@ -88,7 +100,8 @@ class ReceiverSettings:
     ignored: frozenset[int] = frozenset()
     """Transfers that an earlier receiver of the same daemon has dealt with."""
     reads_records: bool = True
-    """Otherwise it takes only plain streams, as version 0.1.0 does."""
+    """Otherwise it takes only plain streams, without records or frames, as version 0.1.0 does."""
+    writes_file: bool = False
     senders: tuple[Address, ...] = ()
     """If given, it takes only a transfer that is offered at one of these."""
     likely_senders: tuple[Address, ...] = ()

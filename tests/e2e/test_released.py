@@ -123,3 +123,17 @@ def test_it_is_turned_away_from_a_tree_with_a_reason(site, old):
         process.ends(status, "cannot take a directory")
     new.ends(0)
     assert [os.listdir(site.directory / label) for label in ("a", "b", "new")] == [[], [], ["tree"]]
+
+
+def test_it_decodes_spares_and_is_turned_away_from_a_latency(site, old):
+    receiver = site.receive("a", "--loss", 0.2, "--seed", 1, output="-", **old)
+    sender = site.send("-", "--receivers", 1, "--trace", "trace")
+    for seed in range(300):
+        sender.write(record := payload(1316, seed))
+        assert receiver.read(len(record)) == record
+    sender.stdin.close()
+    sender.ends(0), receiver.ends(0)
+    assert '"targets":{}' in (site.directory / "trace").read_text()
+    receiver = site.receive("a", output="-", **old)
+    site.send("-", "--latency", "1s", "--receivers", 1, "--wait", 60).says("receiver failed")
+    receiver.ends(1, "cannot take messages")

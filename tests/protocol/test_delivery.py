@@ -167,20 +167,6 @@ def test_a_busy_stream_keeps_up_where_retransmission_falls_behind():
     assert mean_delay_s("retransmit") > 0.05
 
 
-@pytest.mark.parametrize(
-    ("loss", "rate_bps", "has_spares"), [(0.1, 50e6, True), (0.01, 50e6, False), (0.1, 12e6, False)]
-)
-def test_spare_copies_are_sent_only_where_loss_is_likely_and_the_link_idle(loss, rate_bps, has_spares):
-    room = make_room(500 * 1316, [lossy(loss)] * 8, pipe=True, rate_bps=rate_bps)
-    records = []
-    room.senders[0].trace = records.append
-    delays = stream(room, 500, gap_s=1 / 500)
-    finish(room)
-    spares = sum(record.get("targets") == {} for record in records)
-    assert spares > 480 if has_spares else spares < 150
-    assert mean(delay > 0.0005 for delay in delays) < (0.03 if has_spares else 0.3)
-
-
 def test_a_receiver_rests_between_batches_only_in_bulk():
     bulk = make_room(2000 * PACKET, [lossy(0.1)] * 8, rate_bps=20e6)
     bulk.run(0.6)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tools.race import contenders
-from tools.race.contenders import OTHER, PEERS, Contender, commands, line_up
+from tools.race.contenders import OTHER, Contender, commands, line_up, peers_for
 from tools.race.jobs import JOBS
 
 BUFFERS = """
@@ -34,7 +34,7 @@ def installed(monkeypatch):
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_every_peer_either_runs_or_has_a_reason(job):
     running = {Contender.parse(text).name for text in job.peers}
-    assert sorted([*running, *job.missing]) == sorted(PEERS)
+    assert sorted([*running, *job.missing]) == sorted(peers_for(job))
 
 
 def test_a_peer_that_is_not_installed_is_missing_for_that_reason(monkeypatch):

@@ -24,11 +24,13 @@ OURS = (
     "idnc-no-keep",
     OTHER,
 )
-PEERS = ("norm", "uftp", "udpcast")
+PEERS = ("norm", "uftp", "udpcast", "rist")
+UDP_INPUT, UDP_OUTPUT = ("127.0.0.1", 5000), ("127.0.0.1", 6000)
 
 _NEEDS = {
     "udpcast": ("udp-sender", "udpcast"),
     "uftp": ("uftpd", "uftp"),
+    "rist": ("ristsender", "rist-tools"),
     "norm": ("g++", "g++ and libnorm-dev"),
 }
 _UNCAPPED_MBIT = 2000  # NORM and UFTP need some rate, and a job's settings may give another.
@@ -63,6 +65,11 @@ def absence(name: str) -> str | None:
     return None if present else f"it is not on this machine: install {package}"
 
 
+def peers_for(job: Job) -> list[str]:
+    """librist carries only streams with a deadline."""
+    return [name for name in PEERS if name != "rist" or job.latency_ms]
+
+
 def line_up(
     job: Job, chosen: Sequence[Contender] = (), other_idnc: Path | None = None
 ) -> tuple[dict[str, Contender], dict[str, str]]:
@@ -78,7 +85,7 @@ def line_up(
     if other_idnc and all(contender.name != OTHER for contender in entered):
         entered.append(Contender(OTHER))
     running: dict[str, Contender] = {}
-    missing = {name: job.missing.get(name, "it was not chosen") for name in PEERS}
+    missing = {name: job.missing.get(name, "it was not chosen") for name in peers_for(job)}
     for contender in entered:
         name = contender.name
         if why := absence(name):
@@ -93,6 +100,8 @@ def line_up(
 
 def commands(contender: Contender, job: Job, source: Path, work: Path) -> Commands:
     """The sender's and a receiver's command line. {i} stands for the receiver's number."""
+    if contender.name == "rist":
+        return _rist(contender.settings, job)
     if contender.name in OURS:
         send, receive = _ours(contender, job, work)
     else:
@@ -104,6 +113,18 @@ def commands(contender: Contender, job: Job, source: Path, work: Path) -> Comman
         send.append(str(source))
     wrapper = ["env", f"LD_PRELOAD={built('stock_buffers.c')}"] if job.has_stock_buffers else []
     return wrapper + send, wrapper + receive
+
+
+def _url(address: tuple[str, int], mark: str = "") -> str:
+    return f"udp://{mark}{address[0]}:{address[1]}"
+
+
+def _rist(settings: str, job: Job) -> Commands:
+    """Its settings are parts of the group's address, on both sides."""
+    options = ["miface=eth0", f"buffer={job.latency_ms}", "session-timeout=5000", *settings.split()]
+    group, quiet = f"239.1.1.1:8000?{'&'.join(options)}", ["-p", "0", "-S", "0"]
+    send = ["ristsender", *quiet, "-i", _url(UDP_INPUT, "@"), "-o", f"rist://{group}"]
+    return send, ["ristreceiver", *quiet, "-i", f"rist://@{group}", "-o", _url(UDP_OUTPUT)]
 
 
 def _peer(name: str, job: Job, work: Path) -> Commands:
@@ -128,7 +149,7 @@ def _ours(contender: Contender, job: Job, work: Path) -> Commands:
     both, sending = ["--interface", "eth0"], ["--receivers", str(job.receivers)]
     # Another installation is there to be compared with the job's own idnc, so it is told no more than that.
     finds_rate = name == "idnc-auto" or (name == OTHER and "idnc" not in job.ours)
-    if job.mbit and not finds_rate:
+    if job.mbit and not (finds_rate or job.latency_ms):
         sending += ["--rate", f"{job.mbit * 0.98:g}M"]
     match name:
         case "idnc-keyed":
@@ -142,4 +163,7 @@ def _ours(contender: Contender, job: Job, work: Path) -> Commands:
             sending += ["--no-keep"]
         case "idnc-numpy":
             program = ["env", "IDNC_SELECTOR=numpy", *program]
-    return [*program, "send", "-", *sending, *both], [*program, "receive", "--output", "-", *both]
+    source, output = ["-"], "-"
+    if job.latency_ms:
+        source, output = [_url(UDP_INPUT), "--latency", f"{job.latency_ms}ms"], _url(UDP_OUTPUT)
+    return [*program, "send", *source, *sending, *both], [*program, "receive", "--output", output, *both]

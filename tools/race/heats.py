@@ -20,12 +20,13 @@ from pathlib import Path
 from subprocess import DEVNULL, PIPE
 
 from tools.race.contenders import Commands, Contender, commands
+from tools.race.deadline import WARM_UP_S, deadline_heat
 from tools.race.jobs import Job
 from tools.race.lan import Lan
 from tools.race.processes import Process, cpu_seconds, has_ended, settle
 
 RECORD = 1316  # seven MPEG-TS cells, the usual live-video datagram
-WARM_UP_S, MEASURED_S = 3.0, 6.0
+MEASURED_S = 6.0
 LEAD_IN_S = (
     2.5  # udpcast takes 2 s to start, and on a busy link would never work off the records due meanwhile.
 )
@@ -51,8 +52,10 @@ def run_heat(contender: Contender, job: Job, source: Path) -> Figures:
     with tempfile.TemporaryDirectory(prefix="race") as work, Lan(job.receivers, job.mbit, job.mtu) as lan:
         if job.rtt_ms:
             lan.delay(job.rtt_ms)
-        _arm_losses(lan, job)
         argv = commands(contender, job, source, Path(work))
+        if job.latency_ms:
+            return deadline_heat(lan, argv, job, _records(source), LOG)
+        _arm_losses(lan, job)
         if job.records_per_s:
             return _live(lan, argv, job, source)
         return _bulk(lan, argv, job, source, Path(work), is_uftp=contender.name == "uftp")
@@ -155,9 +158,13 @@ def _bulk(lan: Lan, argv: Commands, job: Job, source: Path, work: Path, is_uftp:
     return _judged(job, intact, {"goodput_mbit": size * 8e-6 / seconds} | costs | times)
 
 
+def _records(source: Path) -> list[bytes]:
+    data = source.read_bytes()
+    return [data[at : at + RECORD] for at in range(0, len(data), RECORD)]
+
+
 def _live(lan: Lan, argv: Commands, job: Job, source: Path) -> Figures:
-    (send, receive), pace, data = argv, job.records_per_s, source.read_bytes()
-    records = [data[at : at + RECORD] for at in range(0, len(data), RECORD)]
+    (send, receive), pace, records = argv, job.records_per_s, _records(source)
     receivers = [
         lan.spawn(i, _numbered(receive, i), stdin=DEVNULL, stdout=PIPE, stderr=LOG)
         for i in range(1, job.receivers + 1)
@@ -170,7 +177,7 @@ def _live(lan: Lan, argv: Commands, job: Job, source: Path) -> Figures:
     threading.Thread(target=_feed, args=(sender, records, due), daemon=True).start()
     meter = _Meter(lan, job, sender, receivers)
     arrivals = _collect(receivers, records, deadline=due[-1] + 10)
-    costs, skipped = meter.read(len(data)), int(WARM_UP_S * pace)
+    costs, skipped = meter.read(RECORD * len(records)), int(WARM_UP_S * pace)
     delays = sorted(times[n] - due[n] for times in arrivals for n in range(skipped, len(times))) or [math.inf]
     figures = {
         "mean_ms": 1e3 * statistics.fmean(delays),

@@ -21,6 +21,10 @@ class Job:
     mb: int = 40
     records_per_s: int = 0
     """If given, the job is a live stream."""
+    latency_ms: int = 0
+    """If given, the stream goes in and out by UDP, and what is later than this is missed."""
+    blackout_s: float = 0.0
+    """For which the first receiver hears nothing."""
     loss: tuple[float, float] = (0.1, 0.1)
     """At the first receiver and at the last, evenly spaced between."""
     burst: int = 0
@@ -69,6 +73,16 @@ _LOSSY = Job(
         _UFTP_NEAR,
         f"{_UDPCAST_50} --fec 1x28/128",
     ),
+)
+
+_RIST = "rist:reorder-buffer=2 congestion-control=0 rtt-min=20 rtt-max=20"
+_HARD = Job(
+    peers=(_RIST,),
+    missing=dict.fromkeys(("norm", "uftp", "udpcast"), "it has no deadline"),
+    mbit=10,
+    records_per_s=500,
+    rtt_ms=20,
+    latency_ms=120,
 )
 
 RACE = {
@@ -163,6 +177,9 @@ RACE = {
         mbit=10,
         records_per_s=620,
     ),
+    "tight": replace(_HARD, receivers=4, loss=(0.05, 0.05), latency_ms=60),
+    "hard": _HARD,
+    "blackout": replace(_HARD, blackout_s=2),
 }
 
 _OTHER = replace(_LOSSY, ours=("idnc-auto",), mb=20)

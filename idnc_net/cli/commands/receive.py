@@ -18,6 +18,7 @@ from idnc_net.errors import UsageError
 from idnc_net.net.api import receive, receive_each
 from idnc_net.net.options import Loss, Network
 from idnc_net.net.udp.interfaces import DEFAULT_GROUP
+from idnc_net.net.udp.media import is_url
 from idnc_net.protocol.events import Notice
 from idnc_net.units import parse_probability
 
@@ -36,7 +37,7 @@ def command(
         option(
             "--output",
             "FILE|DIR|-",
-            "A file, a directory, a device, or - for standard output.",
+            "A file, a directory, a device, udp://ADDRESS:PORT, or - for standard output.",
             Heading.OUTPUT,
             "-o",
         ),
@@ -51,7 +52,13 @@ def command(
         str | None, option("--name", "TRANSFER", "Take only the transfer of this name.", Heading.OUTPUT)
     ] = None,
     live: Annotated[
-        bool, option("--live", None, "If a pipe has begun, join it from now on.", Heading.OUTPUT)
+        bool,
+        option(
+            "--live",
+            None,
+            "If a pipe has begun, join it from now on, and accept gaps in a file.",
+            Heading.OUTPUT,
+        ),
     ] = False,
     serve: Annotated[
         bool, option("--serve", None, "Take transfer after transfer into a directory.", Heading.OUTPUT)
@@ -104,7 +111,9 @@ def command(
         raise UsageError("--burst shapes the artificial loss: give --loss too")
     to_stdout = output in ("-", "/dev/stdout")
     check_writable(report, "--report", ["/dev/stdout" if to_stdout else output, key_file])
-    if serve and (to_stdout or not output or (os.path.exists(output) and not os.path.isdir(output))):
+    if serve and (
+        to_stdout or is_url(output) or not output or (os.path.exists(output) and not os.path.isdir(output))
+    ):
         raise UsageError("--serve takes many transfers: give a directory as --output")
     if to_stdout and sys.stdout is None:
         raise UsageError("standard output is closed: pipe it to a program, or give a file as --output")

@@ -21,6 +21,7 @@ from idnc_net.cli.running import conclude, run_until_signal
 from idnc_net.errors import UsageError
 from idnc_net.net.api import send
 from idnc_net.net.udp.interfaces import DEFAULT_GROUP
+from idnc_net.net.udp.media import is_url
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.results import SendResult
 from idnc_net.units import parse_rate, parse_seconds, parse_size
@@ -34,6 +35,7 @@ idnc send image.bin --receivers 4      # start when four have joined
 idnc send models/llama data.bin        # a directory and a file
 idnc send image.bin --serve            # offer it to whoever comes
 tar -c photos | idnc send - --wait 30  # send a pipe, after 30 s
+idnc send udp://127.0.0.1:5000 --latency 120ms
 """
 
 
@@ -42,7 +44,7 @@ def command(
         list[str] | None,
         typer.Argument(
             metavar="PATH...|-",
-            help="Files and directories, or one device, or - for standard input.",
+            help="Files and directories, or one of these: a device, udp://ADDRESS:PORT, or - for standard input.",
             show_default=False,
         ),
     ] = None,
@@ -86,6 +88,15 @@ def command(
     serve: Annotated[
         bool, option("--serve", None, "Keep offering the file, in passes, to whoever comes.", Heading.OFFER)
     ] = False,
+    latency: Annotated[
+        str | None,
+        option(
+            "--latency",
+            "120ms",
+            "For a live source: skip what cannot arrive within this time.",
+            Heading.OFFER,
+        ),
+    ] = None,
     unicast: Annotated[
         bool,
         option(
@@ -136,6 +147,7 @@ def command(
         raise UsageError("standard input is closed: pipe something in, or give a file")
     tracer = TraceFile(trace) if trace else None
     advice = _receive_command(group, interface, name, key_file)
+    advice += " --live" * bool(latency or is_url(file))
     if unicast:
         advice += f" --from {shlex.quote(socket.gethostname())}"
     with (
@@ -167,6 +179,7 @@ def command(
                 keep=keep,
                 serve=serve,
                 unicast=unicast,
+                latency_s=parsed(parse_seconds, latency, "--latency"),
                 on_notice=display.notice,
                 start=key.pressed,
                 on_progress=show,
@@ -177,7 +190,7 @@ def command(
             tracer.flush()
             if tracer.error:
                 display.notice(Notice("warning", tracer.error))
-        return conclude(display, stopped_by, serve, report)
+        return conclude(display, stopped_by, serve or is_url(file), report)
 
 
 def _paths(given: list[str] | None) -> list[str]:

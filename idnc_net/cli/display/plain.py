@@ -50,6 +50,11 @@ class Display:
         is_due = now >= self._progress_at
         if rates_bps and is_due:
             self.notice(Notice("info", "progress", _progress_fields(result, rates_bps)))
+            for r in result.receivers if isinstance(result, SendResult) else ():
+                if r.delay_s is not None and r.id in rates_bps:
+                    self.notice(
+                        Notice("info", "viewer", {"receiver": r.name, "address": r.address, **_tally(r)})
+                    )
         if is_due or not rates_bps:  # the first line comes when there is a rate to tell
             self._progress_at = now + self._progress_gap_s
 
@@ -96,6 +101,7 @@ def _progress_fields(result: Result, rates_bps: Mapping[str, float]) -> dict[str
             "rate_bps": round(rates_bps[OWN]),
             "loss": round(result.loss, 3),
             "repairs": result.repairs,
+            **_tally(result),
         }
     slowest = min((r for r in result.receivers if r.id in rates_bps), key=lambda r: r.delivered_bytes)
     return {
@@ -111,7 +117,7 @@ def _progress_fields(result: Result, rates_bps: Mapping[str, float]) -> dict[str
 def _sender_outcome(result: SendResult, status: int) -> list[Notice]:
     notices = [
         Notice(
-            "info" if r.outcome is Outcome.VERIFIED else "warning",
+            "info" if r.outcome in (Outcome.VERIFIED, Outcome.LEFT) else "warning",
             "summary",
             {
                 "receiver": r.name,
@@ -119,6 +125,7 @@ def _sender_outcome(result: SendResult, status: int) -> list[Notice]:
                 "outcome": r.outcome,
                 "via": _way(r),
                 "cause": r.cause or None,
+                **_tally(r),
             },
         )
         for r in result.receivers
@@ -127,7 +134,17 @@ def _sender_outcome(result: SendResult, status: int) -> list[Notice]:
     if result.passes:
         fields |= {"bytes": result.length, "sha256": result.sha256, "seconds": round(result.seconds, 2)}
         fields |= {"packets": result.packets, "transmissions": result.transmissions}
-    return [*notices, Notice("error" if status else "info", result.verdict, fields)]
+    return [
+        *notices,
+        Notice("warning" if status == 4 else "error" if status else "info", result.verdict, fields),
+    ]
+
+
+def _tally(viewer: ReceiverSummary | ReceiveResult) -> dict[str, object]:
+    if viewer.delay_s is None:
+        return {}
+    repaired = {"repaired": viewer.repaired} if isinstance(viewer, ReceiverSummary) else {}
+    return {"delay_s": round(viewer.delay_s, 4), **repaired, "skipped": viewer.skipped}
 
 
 def _way(receiver: ReceiverSummary | ReceiveResult) -> str | None:
@@ -135,6 +152,10 @@ def _way(receiver: ReceiverSummary | ReceiveResult) -> str | None:
 
 
 def _own_outcome(result: ReceiveResult, status: int) -> Notice:
+    if result.outcome is Outcome.GAPS:
+        return Notice(
+            "warning", result.verdict, {"path": result.path, "bytes": result.length, **_tally(result)}
+        )
     if result.outcome is not Outcome.VERIFIED:
         kept, advice = partial_copy(result, status) or (None, None)
         return Notice(

@@ -16,9 +16,16 @@ from idnc_net.protocol.results import Outcome, ReceiveResult, ReceiverSummary, S
 from idnc_net.text import printable
 from idnc_net.units import format_rate, format_seconds, format_size
 
-_STYLES = {Outcome.VERIFIED: "green", Outcome.FAILED: "red", Outcome.LOST: "red", Outcome.REFUSED: "yellow"}
+_STYLES = {
+    Outcome.VERIFIED: "green",
+    Outcome.FAILED: "red",
+    Outcome.LOST: "red",
+    Outcome.REFUSED: "yellow",
+    Outcome.GAPS: "yellow",
+}
 _NAME_CELLS = 24
 _FIGURES = "{:>9} {:>11} {:>4} {:>11}"
+_TALLY = "{:>9} {:>8} "
 _FIGURES_CELLS = len(_FIGURES.format("", "", "", ""))
 _MOST_SUMMARY_ROWS = 16
 _MOST_FAILURES_FIRST = 3
@@ -92,8 +99,12 @@ def _rows(result: SendResult, rates_bps: Mapping[str, float], width: int, room: 
         8, min(_NAME_CELLS + max(0, width - 100), max(cell_len(names[r.id]) for r in result.receivers))
     )
     bar_cells = max(0, min(40, width - cells - _FIGURES_CELLS - 1))
-    headings = _FIGURES.format("delivered", "rate", "loss", "ETA") if result.passes else ""
-    yield Text("receiver".ljust(cells + 1 + bar_cells) + headings, "dim")
+    is_live = any(r.delay_s is not None for r in shown)
+    headings = (
+        _FIGURES.format("delivered", "rate", "loss", "delay" if is_live else "ETA") if result.passes else ""
+    )
+    tallies = _TALLY.format("repaired", "skipped") if is_live else ""
+    yield Text("receiver".ljust(cells + 1) + tallies.rjust(bar_cells) + headings, "dim")
     for r in shown:
         row = Text.assemble((fit(names[r.id], cells), "yellow" if r.name == result.limiter else ""), " ")
         if r.outcome not in (Outcome.RECEIVING, Outcome.VERIFIED):
@@ -101,8 +112,12 @@ def _rows(result: SendResult, rates_bps: Mapping[str, float], width: int, room: 
             yield row.append(f"{state}: {r.cause}" if r.cause else f"{state}", _STYLES.get(r.outcome, "dim"))
             continue
         is_done, rate_bps = r.outcome is Outcome.VERIFIED, rates_bps.get(r.id, 0.0)
-        row += bar(r.delivered_bytes, result.length, bar_cells) if result.length else " " * bar_cells
         rate, eta = format_rate(rate_bps), _eta(r.delivered_bytes, result.length, rate_bps)
+        if is_live:
+            row += _TALLY.format(f"{r.repaired:,}", f"{r.skipped:,}").rjust(bar_cells)
+            eta = format_seconds(round(r.delay_s or 0, 4))
+        else:
+            row += bar(r.delivered_bytes, result.length, bar_cells) if result.length else " " * bar_cells
         figures = (format_size(r.delivered_bytes), "" if is_done else rate, f"{r.loss:.0%}")
         yield row.append(_FIGURES.format(*figures, "verified" if is_done else eta), _STYLES.get(r.outcome))
     if hidden:
@@ -185,7 +200,11 @@ def receiver_view(result: ReceiveResult, rate_bps: float, size: ConsoleDimension
     elif result.outcome is Outcome.RECEIVING:
         figures = f"{format_size(result.length):>7} {format_rate(rate_bps):>11}  loss {result.loss:>3.0%}"
         figures += f"  repairs {result.repairs:<6,}" + " unicast" * (result.via == "unicast")
-        if result.size:
+        if result.delay_s is not None:
+            yield Text(
+                f"{figures}  skipped {result.skipped:,}  waits {format_seconds(round(result.delay_s, 4))}"
+            )
+        elif result.size:
             eta = _eta(result.length, result.size, rate_bps)
             figures = f" {100 * result.length // result.size:3}% {figures}  ETA {eta:11}"
             yield bar(result.length, result.size, max(0, min(40, size.width - len(figures)))) + figures

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -42,6 +43,7 @@ from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.tracing import Record
 from idnc_net.protocol.settings import ReceiverSettings, SenderSettings
 from idnc_net.protocol.wire.buffers import Batch
+from idnc_net.protocol.wire.limits import MAX_MESSAGE
 from idnc_net.protocol.wire.messages import Announce, Blocks
 
 LAN = Impairment(delay_s=0.0002)
@@ -137,6 +139,7 @@ class SenderHost(_Host):
         self.data, self.written, self.settings = data, len(data), settings
         self.address = Address(f"sender{len(room.senders)}", 1)
         self.feedback_count = 0
+        self._ends: deque[int] = deque()
         self.trace: Callable[[Record], None] | None = None
         self.new_original = self._original_of_data
 
@@ -161,6 +164,7 @@ class SenderHost(_Host):
 
     def write(self, count: int) -> None:
         self.written += count
+        self._ends.append(self.written)
         self.step()
 
     def deliver(self, address: Address, datagrams: list[bytes]) -> None:
@@ -197,12 +201,26 @@ class SenderHost(_Host):
                     self.outward.carry([datagram], partial(self.room.unicast, self.address, address))
                 case Notice() as notice:
                     self.notices.append(notice)
-        if self.settings.size is None:
+        if self.settings.framing:
+            self._read_messages(machine, now)
+        elif self.settings.size is None:
             self._read_pipe(machine, now)
         while machine.wants_input and self._composer:
             machine.fill(self._composer.read_into(machine.vacancy()), now)
             if self._composer.is_finished:
                 machine.finish(None, now)
+
+    def _read_messages(self, machine: Sender, now: float) -> None:
+        """Each write is one."""
+        self._ends = self._ends or deque([self.written] * (self.written > self._offset))
+        while machine.wants_input and self._ends:
+            end = min(self._ends[0], self._offset + MAX_MESSAGE)
+            machine.feed(self.data[self._offset : end], now)
+            if end == self._ends[0]:
+                self._ends.popleft()
+            self._offset = end
+        if machine.wants_input and self._offset >= len(self.data):
+            machine.finish(hashes_of(self.data), now)
 
     def _read_pipe(self, machine: Sender, now: float) -> None:
         while machine.wants_input and self._offset < self.written:
@@ -234,6 +252,7 @@ class ReceiverHost(_Host):
         self.committed = self.ever_committed = False
         self.sink_bps = inf
         self.sink_busy_until = 0.0
+        self.latest_chunk = memoryview(b"")
         self.on_output: Callable[[], None] | None = None
 
     def start(self) -> None:
@@ -265,15 +284,16 @@ class ReceiverHost(_Host):
     def _advance(self) -> None:
         machine, now = self.machine, self.clock.now
         self._serve(machine, now)
-        while self.sink_busy_until <= now and (chunk := machine.read(now)):
+        while self.sink_busy_until <= now and (chunk := machine.read(now)) is not None:
             if self._blocks:
                 self._attempt(partial(self._blocks.assembler.feed, chunk))
             elif self.keeps_output:
                 self.output += chunk
             self.sink_busy_until = now + 8 * len(chunk) / self.sink_bps
+            self.latest_chunk = chunk
             if self.on_output:
                 self.on_output()
-        machine.release()
+        machine.release(is_full=self.sink_busy_until > now)
         self._serve(machine, now)
         for datagram, address in machine.poll(now):
             self.outward.carry([datagram], partial(self.room.unicast, self.address, address))

@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 QUEUE_BYTES = 4 << 20
 
+_LIVE_QUEUE_BYTES = 1 << 16  # what waits here can no longer be skipped
 _DRAIN_S = 1.0
 _LOOK_UP_S = 0.05  # how often a waiting thread checks that it is still wanted
 _ADVICE = {
@@ -50,10 +51,16 @@ def refuse_tree(announce: Announce, output: str) -> None:
         )
 
 
+def _is_kept(mode: int) -> bool:
+    return stat.S_ISREG(mode) or stat.S_ISBLK(mode)
+
+
 class Sink:
     identity = "-"
     """Stays the same when a receiver restarts with the same output."""
     path: str | None = None
+    is_file = False
+    """What it takes is kept, so that gaps in it could pass unnoticed."""
     wake: Callable[[], None]
     """Set by the daemon, and called when the sink has room again or has failed."""
     error: IdncError | None = None
@@ -100,14 +107,14 @@ class DescriptorSink(Sink):
         self._assembler: Assembler | None = None
         """With this, what is written is a stream of records."""
         self._is_quick = False
-        self._queued = 0
+        self._queued, self._most_bytes = 0, QUEUE_BYTES
         self._written = 0  # only the worker adds to this
         self._abandoned = False
         self._loop, self._worker = asyncio.get_running_loop(), Worker()
 
     @property
     def is_full(self) -> bool:
-        return self.borrowed_bytes >= QUEUE_BYTES
+        return self.borrowed_bytes >= self._most_bytes
 
     @property
     def borrowed_bytes(self) -> int:
@@ -171,7 +178,10 @@ class DescriptorSink(Sink):
         if isinstance(output, BlockOutput):
             self._assembler = output.assembler
         elif self._fd >= 0:
-            enlarge_pipe(self._fd)
+            if announce.may_skip and not self.is_file:
+                self._most_bytes = _LIVE_QUEUE_BYTES
+            else:
+                enlarge_pipe(self._fd)
             if (own := reopen_nonblocking(self._fd)) is not None:
                 os.close(self._fd)
                 self._fd, self._is_quick = own, True
@@ -182,7 +192,7 @@ class DescriptorSink(Sink):
 
     def _commit(self) -> None:
         mode = os.fstat(self._fd).st_mode
-        if stat.S_ISREG(mode) or stat.S_ISBLK(mode):  # a full or failing disk may show only now
+        if _is_kept(mode):  # a full or failing disk may show only now
             sync_file(self._fd)
         elif stat.S_ISCHR(mode):  # a tape or a flash chip takes its last bytes at the close
             fd, self._fd = self._fd, -1
@@ -242,7 +252,7 @@ class StreamSink(DescriptorSink):
 
     def __init__(self, fd: int) -> None:
         super().__init__("standard output" if fd == 1 else "the output")
-        self._given_fd = fd
+        self._given_fd, self.is_file = fd, _is_kept(os.fstat(fd).st_mode)
 
     def _open(self, announce: Announce) -> Output:
         refuse_tree(announce, self._name)
@@ -257,6 +267,7 @@ class DeviceSink(DescriptorSink):
     def __init__(self, path: str) -> None:
         super().__init__(path)
         self.identity = self.path = path
+        self.is_file = _is_kept(os.stat(path).st_mode)
 
     def _open(self, announce: Announce) -> Output | BlockOutput:
         refuse_tree(announce, printable(self._name))

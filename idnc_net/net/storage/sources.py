@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from idnc_net.protocol.blocks.composer import Plan
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.hashing import Hashes
+from idnc_net.protocol.wire.buffers import Bytes
 from idnc_net.protocol.wire.messages import Attributes, Blocks
 
 
@@ -15,6 +16,10 @@ class Reader:
 
     async def read_into(self, room: memoryview) -> int:
         """Returns the count of bytes read, which is 0 only at the end."""
+        raise NotImplementedError
+
+    async def read_messages(self) -> Sequence[Bytes] | None:
+        """For a framed stream: the next messages or bytes, valid until the next call. None at the end."""
         raise NotImplementedError
 
     def hashes(self) -> Hashes | None:
@@ -30,6 +35,9 @@ class Source:
     """The length that the user promised for one that cannot."""
     attributes: Attributes | None = None
     tag = bytes(8)
+    has_messages = False
+    is_endless = False
+    """Stopping the sender is its normal end."""
     blocks: Blocks | None = None
     block_count = 0
     files: int | None = None

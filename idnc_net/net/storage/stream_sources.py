@@ -7,7 +7,7 @@ import os
 import select
 import stat
 import sys
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, Sequence
 from functools import partial
 
 from idnc_net.errors import IdncError
@@ -16,6 +16,9 @@ from idnc_net.net.storage.sources import Reader, Source
 from idnc_net.net.storage.worker import Worker
 from idnc_net.protocol.blocks.composer import Plan
 from idnc_net.protocol.hashing import Hashes, SourceHasher
+from idnc_net.protocol.wire.buffers import Bytes, new_memory
+from idnc_net.protocol.wire.framing import CELL_BYTES
+from idnc_net.protocol.wire.limits import MAX_MESSAGE
 
 _TURNS_FOR_A_SIGNAL = 4
 _THREAD_BYTES = 1 << 16  # hashing so much takes longer than a hop to a thread and back
@@ -25,6 +28,7 @@ class _OneRun(Source, Reader):
     def __init__(self) -> None:
         self._hasher, self._worker = SourceHasher(), Worker()
         self._length = 0
+        self._scratch = new_memory(MAX_MESSAGE - MAX_MESSAGE % (7 * CELL_BYTES))
 
     def reader(self, plan: Plan | None) -> Reader:
         return self
@@ -43,6 +47,10 @@ class _OneRun(Source, Reader):
             await self._worker.call(partial(self._hasher.update, room[:count]))
         return count
 
+    async def read_messages(self) -> Sequence[Bytes] | None:
+        count = await self.read_into(self._scratch)
+        return [self._scratch[:count]] if count else None
+
     def close(self) -> None:
         self._worker.close()
 
@@ -56,6 +64,39 @@ class _OneRun(Source, Reader):
             raise IdncError(f"the pipe is longer than the {declared:,} bytes declared: {advice}")
         if has_ended and self._length < declared:
             raise IdncError(f"the pipe ended after {self._length:,} of {declared:,} bytes: {advice}")
+
+
+class MessageSource(_OneRun):
+    has_messages = True
+
+    async def read_messages(self) -> Sequence[Bytes] | None:
+        messages = await self._fetch_messages()
+        for message in messages or ():
+            self._hasher.update(message)
+            self._length += len(message)
+        if self.declared_size is not None:
+            self._check_length(self.declared_size, has_ended=messages is None)
+        return messages
+
+    async def _fetch_messages(self) -> Sequence[bytes] | None:
+        raise NotImplementedError
+
+
+class IterableMessages(MessageSource):
+    def __init__(self, messages: AsyncIterable[bytes]) -> None:
+        super().__init__()
+        self._messages = aiter(messages)
+
+    async def _fetch_messages(self) -> Sequence[bytes] | None:
+        try:
+            message = bytes(memoryview(await anext(self._messages)))
+        except StopAsyncIteration:
+            return None
+        if len(message) > MAX_MESSAGE:
+            raise IdncError(
+                f"a message has {len(message):,} bytes, and the limit is {MAX_MESSAGE:,}: split it"
+            )
+        return [message]
 
 
 class StreamSource(_OneRun):

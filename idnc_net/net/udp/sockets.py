@@ -48,7 +48,7 @@ def _enlarge(sock: socket.socket, option: int, size: int) -> None:
             size = size * 3 // 4
 
 
-def _enlarge_for_receiving(sock: socket.socket) -> None:
+def enlarge_for_receiving(sock: socket.socket) -> None:
     """The protocol adapts to what it gets."""
     _enlarge(sock, socket.SO_RCVBUF, _BUFFER_BYTES)
     if sys.platform == "linux":
@@ -66,21 +66,25 @@ def buffer_bytes(sock: socket.socket) -> int:
     return sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
 
+def aim_multicast(sock: socket.socket, route: Route, ttl: int) -> None:
+    if route.group.version == 6:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, route.interface.index)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+    elif route.group.is_multicast:
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, route.source.packed)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+    else:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ttl)
+
+
 def sender_socket(route: Route, ttl: int, former_port: int | None = None) -> socket.socket:
     """It takes `former_port` if that is free, since receivers may be sending there."""
     with _new_socket(route, "send to") as sock:
-        _enlarge_for_receiving(sock)
+        enlarge_for_receiving(sock)
         _enlarge(sock, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
-        if route.group.version == 6:
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, route.interface.index)
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
-        elif route.group.is_multicast:
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, route.source.packed)
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
-        else:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, ttl)
+        aim_multicast(sock, route, ttl)
         ports = [*range(route.port + 1, min(65535, route.port + FEEDBACK_PORTS) + 1), 0]
         for port in [former_port, *ports] if former_port else ports:
             try:
@@ -106,7 +110,7 @@ def multicast_source(route: Route) -> str:
 def door_socket(route: Route, own: IpAddress, port: int) -> socket.socket:
     """A sender's, on another address of its interface."""
     with _new_socket(route, "answer for", own.version) as sock:
-        _enlarge_for_receiving(sock)
+        enlarge_for_receiving(sock)
         _enlarge(sock, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         sock.bind((str(own), port) if own.version == 4 else (str(own), port, 0, route.interface.index))
     return sock
@@ -121,21 +125,21 @@ def direct_socket(family: socket.AddressFamily) -> socket.socket:
             f"--from: cannot open a socket for that address: {error.strerror}; give another"
         ) from None
     sock.setblocking(False)
-    _enlarge_for_receiving(sock)
+    enlarge_for_receiving(sock)
     sock.bind(("", 0))
     return sock
 
 
 def feedback_socket(route: Route) -> socket.socket:
     with _new_socket(route, "answer") as sock:
-        _enlarge_for_receiving(sock)
+        enlarge_for_receiving(sock)
         sock.bind((_own_address(route), 0))
     return sock
 
 
 def group_socket(route: Route) -> socket.socket:
     with _new_socket(route, "listen to") as sock:
-        _enlarge_for_receiving(sock)
+        enlarge_for_receiving(sock)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         if sys.platform == "linux" and route.group.version == 4 and route.group.is_multicast:
             # Otherwise it would get what any socket of the host has joined, on any interface.

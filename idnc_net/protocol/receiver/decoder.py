@@ -72,6 +72,9 @@ class Decoder:
             self.unusable += 1
             return
         point, held = self.next, self.held
+        if max(coded.indices) < point:  # as with most spares
+            self.unusable += 1
+            return
         unknown = {index for index in coded.indices if index >= point and not (held >> (index - point)) & 1}
         if len(unknown) == 1:
             (index,) = unknown
@@ -86,6 +89,18 @@ class Decoder:
             if len(self.kept) > MAX_KEPT:
                 del self.kept[next(iter(self.kept))]
             self._solve()
+
+    def packet(self, index: int) -> memoryview:
+        """One that it holds."""
+        return self._ring.packet(index)
+
+    def skip_to(self, index: int) -> None:
+        """Give up all below this packet, which is at or past `next`."""
+        self.held >>= min(index - self.next, self.held.bit_length())
+        in_order = lowest_bit(~self.held)
+        self.start = self.released = self.delivered = index
+        self.next, self.held, self.head = index + in_order, self.held >> in_order, max(self.head, index)
+        self.kept = {serial: kept for serial, kept in self.kept.items() if kept[0].indices[0] >= index}
 
     def take(self, most_packets: int) -> memoryview:
         """Deliver the next packets in order, of which there must be one. Full ones stay where they lie."""

@@ -163,8 +163,15 @@ class Discovery:
             is_cut_alike = resuming.blocks is None or (
                 announce.blocks is not None and announce.blocks.block_bytes == resuming.blocks.block_bytes
             )
-            same = attrgetter("name", "size", "tag")
+            same = attrgetter("name", "size", "tag", "may_skip")
             return is_cut_alike and same(announce) == same(resuming)
+        if announce.may_skip and self._settings.writes_file and not self._settings.live:
+            if self._settings.name in (None, announce.name):
+                name = printable(announce.name)
+                self._warn(
+                    f"'{name}' is a live stream that may skip, so a file of it may have gaps: give --live to take it"
+                )
+            return False
         if self._settings.name == announce.name:
             return True
         if self._settings.name is None:

@@ -39,6 +39,7 @@ class Link:
         self.presence = Presence.RUNNING
         self.bye: Bye | None = None
         """One that came when this receiver seemed to have everything."""
+        self.has_had_pass = False
         self.has_missed_some = False
         """The latest silence was a break in the path, through which the sender went on."""
         self._number = number
@@ -48,6 +49,11 @@ class Link:
     @property
     def is_over(self) -> bool:
         return self.presence in (Presence.GONE, Presence.CUT_OFF)
+
+    @property
+    def can_resume(self) -> bool:
+        """A receiver that has lost its sender, or been dropped by it, can go on when they meet again."""
+        return self.announce.size is not None or self.announce.may_skip
 
     @property
     def datagram_bytes(self) -> int:
@@ -72,6 +78,8 @@ class Link:
             raise Malformed("stale")
         if now - self._accepted_at > _MOVED_S:
             self.has_missed_some = number > self._number + 1 and address == self.address
+        if self.announce.may_skip and self.presence is Presence.STOPPED:  # it was only cut off
+            self.presence = Presence.RUNNING
         self._number, self.heard_at, self._accepted_at = number, now, now
         if address == self.address or now - self._addressed_at > _MOVED_S:
             self.address, self._addressed_at = address, now

@@ -10,9 +10,9 @@ from collections import Counter, deque
 from dataclasses import replace
 from math import inf
 
-from idnc_net.protocol.advice import REFUSALS, WRONG_DATA, Obstacle, parting_cause
+from idnc_net.protocol.advice import REFUSALS, WRONG_DATA, Obstacle, gaps_cause, parting_cause
 from idnc_net.protocol.blocks.assembler import Stock
-from idnc_net.protocol.blocks.records import BadRecord, Unwrapper
+from idnc_net.protocol.blocks.records import BadRecord
 from idnc_net.protocol.events import (
     Abandon,
     Address,
@@ -98,7 +98,7 @@ class Receiver:
     def due(self) -> float:
         due = min(self._tick_at, self.tether.due)
         if current := self._current:
-            return min(due, current.reporter.due)
+            return min(due, current.due)
         return min(due, self._voice.status_at) if self.state in (State.WAITING, State.PARTING) else due
 
     @property
@@ -152,7 +152,7 @@ class Receiver:
             return None
         try:
             while (chunk := reception.read(now)) is not None:
-                if output.pass_on(chunk):
+                if output.pass_on(chunk) or link.announce.framing:  # a message may be empty
                     if (length := link.announce.length) is None or output.offset <= length:
                         return chunk
                     self._reject("more arrived than the sender announced", now)
@@ -167,10 +167,10 @@ class Receiver:
                 self._reject(_DIFFERS, now)
         return None
 
-    def release(self, borrowed_bytes: int = 0) -> None:
-        """The sink has finished with all that was read, except the last so many bytes."""
+    def release(self, borrowed_bytes: int = 0, is_full: bool = False) -> None:
+        """The sink has finished with all that was read, except the last so many bytes. A full one wakes the driver."""
         if self._reception:
-            self._reception.release(borrowed_bytes)
+            self._reception.release(borrowed_bytes, is_full)
 
     def rest_s(self, now: float) -> float:
         """How long the driver may leave its socket unread."""
@@ -207,7 +207,8 @@ class Receiver:
                 self._on_bye(link, link.bye, now)
 
     def committed(self, now: float) -> None:
-        self._end(Phase.VERIFIED, "", now)
+        skipped = self._output.skipped if self._output else 0
+        self._end(Phase.VERIFIED, gaps_cause(skipped) if skipped else "", now)
 
     def fail(self, cause: str, now: float) -> None:
         self._end(Phase.FAILED, cause, now)
@@ -232,7 +233,7 @@ class Receiver:
         if current := self._current:
             reporter = current.reporter
             if now - reporter.reported_at >= link.heartbeat_s or reporter.is_due(now):
-                feedback.append((self._voice.pack(link.codec, reporter.report(now)), link.address))
+                feedback.append((self._voice.pack(link.codec, current.report(now)), link.address))
         elif now >= self._voice.status_at:
             is_parting = self.state is State.PARTING
             self._voice.back_off(now, link.heartbeat_s, 1.2 if is_parting else 2)
@@ -245,7 +246,9 @@ class Receiver:
     def result(self) -> ReceiveResult:
         link, output, is_verified = self.link, self._output or Output(), self._ending is Phase.VERIFIED
         if self.state in _OVER:
-            outcome = Outcome.VERIFIED if is_verified else Outcome.FAILED
+            outcome = (
+                (Outcome.GAPS if output.skipped else Outcome.VERIFIED) if is_verified else Outcome.FAILED
+            )
         else:
             outcome = Outcome.RECEIVING if self._current else Outcome.WAITING if link else Outcome.JOINING
         return replace(
@@ -312,7 +315,7 @@ class Receiver:
 
     def _on_stranger(self, header: Header, datagram: bytes, address: Address, now: float) -> None:
         old = self.link
-        is_orphan = old is None or (old.announce.size is not None and now - old.heard_at > _RESTART_AFTER_S)
+        is_orphan = old is None or (old.can_resume and now - old.heard_at > _RESTART_AFTER_S)
         if self._is_settled or not is_orphan or header.kind not in (Kind.ANNOUNCE, Kind.ORDERS):
             raise Malformed("other transfer")
         found = self._discovery.hear(header, datagram, address, now, old.announce if old else None)
@@ -348,7 +351,7 @@ class Receiver:
             self._voice.speak_up(now)
         elif order.verdict is Verdict.GO and self._output:
             self._go(link, self._output, now)
-        elif order.reason is Reason.UNHEARD and link.announce.size is not None:
+        elif order.reason is Reason.UNHEARD and link.can_resume:
             self._voice.speak_up(now)  # if that is heard, the sender takes it back for a further pass
         else:
             self._accept_refusal(link, now)
@@ -373,20 +376,24 @@ class Receiver:
         self.fail(REFUSALS[link.order.reason], now)
 
     def _go(self, link: Link, output: Output | BlockOutput, now: float) -> None:
-        order, announce, unwrapper = link.order, link.announce, None
-        if isinstance(output, BlockOutput):
-            self.events.append(Begin(None if order.records else order.offset))
-        elif not output.continues(order):
-            if not output.rewind():
-                self.fail("what was written differs from the restarted sender's file: receive it afresh", now)
-                return
-            self.events += [_NOT_A_PREFIX, Rewind()]
-        if isinstance(output, Output) and order.records and announce.blocks:
-            unwrapper = Unwrapper(order.offset, announce.size or 0, announce.blocks.block_bytes)
-        output.follow(order, announce)
+        order, announce, is_same_sender = link.order, link.announce, link.has_had_pass
+        if isinstance(output, Output) and announce.may_skip and self._reception:
+            output.rejoin(order, is_same_sender)
+        else:
+            if isinstance(output, BlockOutput):
+                self.events.append(Begin(None if order.records else order.offset))
+            elif not output.continues(order):
+                if not output.rewind():
+                    self.fail(
+                        "what was written differs from the restarted sender's file: receive it afresh", now
+                    )
+                    return
+                self.events += [_NOT_A_PREFIX, Rewind()]
+            output.follow(order, announce)
+        link.has_had_pass = True
         if self._reception is None:
             self._began = now
-        self._reception = Reception(order, self._settings.buffer_packets, now, unwrapper)
+        self._reception = Reception(order, announce, output, self._settings.buffer_packets, now)
         self._enter(State.RECEIVING)
 
     def _on_bye(self, link: Link, bye: Bye, now: float) -> None:
@@ -434,6 +441,13 @@ class Receiver:
         silent_s, is_free = now - link.heard_at, not self._has_written
         if is_free and silent_s > _RESTART_AFTER_S and self._choice.rivals.any_alive(now):
             self._start_over("the sender is silent, and another offers its name", now)
+        elif silent_s > self._timeout_s and self._is_patient_viewer(link):
+            if link.presence is not Presence.STOPPED:
+                link.presence, silent = (
+                    Presence.STOPPED,
+                    f"the sender has been silent for {self._timeout_s:g} s",
+                )
+                self.events.append(Notice("warning", f"{silent}: waiting for it to come back"))
         elif silent_s > self._timeout_s:
             was_stopped, link.presence = link.presence is Presence.STOPPED, Presence.CUT_OFF
             silent = f"the sender has been silent for {self._timeout_s:g} s: {self._discovery.why_silent}"
@@ -448,6 +462,14 @@ class Receiver:
             self.fail(REFUSALS[Reason.BLACK_HOLE], now)
         elif self.state is State.WAITING and self._choice.is_made:
             self.events += link.reminders(now)
+
+    def _is_patient_viewer(self, link: Link) -> bool:
+        return (
+            link.announce.may_skip
+            and self._settings.live
+            and self._settings.timeout_s is None
+            and self._has_written
+        )
 
     def _choose(self, link: Link, now: float) -> None:
         """Open the output once no other transfer of this name is in the way."""
@@ -488,4 +510,11 @@ class Receiver:
 
     def _status(self, order: int, phase: Phase) -> Status:
         datagram_bytes = self.link.datagram_bytes if self.link else 0
-        return status_of(self._settings, self._output or Output(), order, phase, datagram_bytes, self._cause)
+        status = status_of(
+            self._settings, self._output or Output(), order, phase, datagram_bytes, self._cause
+        )
+        return (
+            replace(status, tally=self._reception.tally)
+            if self._reception and phase > Phase.READY
+            else status
+        )

@@ -18,6 +18,7 @@ def summarize(
     offer: Offer | None,
     outcome: Outcome,
 ) -> ReceiveResult:
+    tally = reception.tally if reception else None
     return ReceiveResult(
         name=printable(link.announce.name) if link else None,
         sender=link.address.host if link else None,
@@ -34,6 +35,8 @@ def summarize(
         seconds=0.0,
         dropped={},
         repairs=reception.decoder.repairs if reception else 0,
+        delay_s=tally.wait_us / 1e6 if tally else None,
+        skipped=output.skipped,
         via="unicast" if offer and offer.is_direct else "multicast",
         files=output.assembler.files if isinstance(output, BlockOutput) else None,
     )

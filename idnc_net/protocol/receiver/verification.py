@@ -20,6 +20,8 @@ class Output:
         """Of what was delivered, once that is verified."""
         self.attributes: Attributes | None = announce.attributes if announce else None
         """The latest told: the file's mode may have been changed before its sender was restarted."""
+        self.skipped, self.wait_s = 0, 0.0
+        """Of a framed stream: the packets that it has given up, and how late it has lately passed the others on."""
         self._rewindable = rewindable
         self._crc = 0
         self._announced_length: int | None = None
@@ -57,6 +59,12 @@ class Output:
         if order.live:
             self.offset, self.live_from, self._crc = order.offset, order.offset, order.crc
 
+    def rejoin(self, order: Order, is_same_sender: bool) -> None:
+        """In place of `follow`, for a viewer that was cut off. It can only estimate what it has missed."""
+        if self.skipped or order.offset != self.offset or not is_same_sender:
+            missed_bytes = order.offset - self.offset if is_same_sender else 0
+            self.skipped = max(self.skipped + 1, missed_bytes // order.payload_bytes)
+
     def pass_on(self, chunk: memoryview) -> memoryview:
         self.offset += len(chunk)
         self._hasher.update(chunk)
@@ -66,6 +74,8 @@ class Output:
 
     def verify(self, end: End) -> bool:
         """A live receiver never saw the start of the stream, so it checks the CRC-32, which can be continued."""
+        if self.skipped:
+            return True  # nothing can be checked, and nothing is claimed
         if self.live_from is not None:
             is_sound = self._crc == end.crc
         else:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from idnc_net.protocol import hashing
-from idnc_net.protocol.advice import NO_TREES
+from idnc_net.protocol.advice import NO_FRAMES, NO_TREES
 from idnc_net.protocol.blocks.wants import most_packed_bytes, unpack_wants
 from idnc_net.protocol.events import HashPrefix, SenderEvent
 from idnc_net.protocol.hashing import Hashes
@@ -14,12 +14,13 @@ from idnc_net.protocol.results import Outcome
 from idnc_net.protocol.sender.roster import Member, Roster
 from idnc_net.protocol.sender.scheduler import Scheduler, agrees
 from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.wire.messages import Bye, Ending, Holding, Phase, Reason, Status, Verdict
+from idnc_net.protocol.wire.messages import Bye, Ending, Holding, Orders, Phase, Reason, Status, Verdict
 
 ORDER_GAP_S = 0.005
 """Orders given within this time share datagrams."""
 
 _REFUSAL_BYES = 3
+_CONFIRMED = (Outcome.VERIFIED, Outcome.GAPS)
 
 
 class Admission:
@@ -51,7 +52,7 @@ class Admission:
 
     def correct(self, member: Member) -> None:
         """Its feedback shows that it has not had its latest order."""
-        if member.outcome is Outcome.LOST and self.settings.size is not None:
+        if member.outcome is Outcome.LOST and (self.settings.size is not None or self.settings.latency_s):
             self._roster.tell(member, "receiver is back")
             self._roster.hold(member)
         self._roster.repeat(member)
@@ -61,11 +62,14 @@ class Admission:
             member.resumed_bytes = min(
                 max(member.resumed_bytes, status.holding.found_bytes), self.settings.size or 0
             )
+        if status.phase > Phase.READY and not member.outcome.is_final:
+            member.tally = status.tally
         if status.phase is Phase.KNOCKING:
             member.knock = status
-        if self._is_tree and not status.reads_records and status.order and not member.outcome.is_final:
+        is_too_old = (self._is_tree or self.settings.framing) and not status.reads_records
+        if is_too_old and (status.order or member.outcome.is_final):
             self._turn_away_the_plain(member, status, now)
-        elif status.phase is Phase.VERIFIED and member.outcome is not Outcome.VERIFIED and member.row:
+        elif status.phase is Phase.VERIFIED and member.outcome not in _CONFIRMED and member.row:
             self._scheduler.confirm(member, status)
             if (
                 self._scheduler.current is None
@@ -77,7 +81,8 @@ class Admission:
             self._forget(member, "receiver left")
         elif status.phase > Phase.VERIFIED:
             member.status = status
-            self._scheduler.dismiss(member, Outcome.FAILED, status.cause)
+            is_free_to_go = status.phase is Phase.LEFT and self.settings.is_open
+            self._scheduler.dismiss(member, Outcome.LEFT if is_free_to_go else Outcome.FAILED, status.cause)
             self._hasten(now)
         elif status.order != member.order.number:
             self.correct(member)
@@ -102,16 +107,17 @@ class Admission:
         return self.settings.blocks is not None and self.settings.blocks.is_tree
 
     def _turn_away_the_plain(self, member: Member, status: Status, now: float) -> None:
-        """An order cannot give version 0.1.0 this reason, and a goodbye can. It reaches all of them at once."""
-        member.status = status
-        for other in self._roster.having(Outcome.JOINING):
-            other.status = other.status or (
-                other.knock if other.knock and not other.knock.reads_records else None
-            )
-            if other.status and not other.status.reads_records:
-                self._scheduler.dismiss(other, Outcome.FAILED, NO_TREES)
+        """No order can give version 0.1.0 this reason, but a goodbye can, once it has joined. All of them hear it."""
+        member.status, cause = status, NO_TREES if self._is_tree else NO_FRAMES
+        for other in dict.fromkeys([member, *self._roster.having(Outcome.JOINING)]):
+            latest = other.status or other.knock
+            if latest and not latest.reads_records:
+                self._scheduler.say(Orders([other.order]))
+                if not other.outcome.is_final:
+                    other.status, other.outcome, other.cause = latest, Outcome.FAILED, cause
+                    self._roster.tell(other, "receiver failed", warn=True, cause=cause)
         for _ in range(_REFUSAL_BYES):
-            self._scheduler.say(Bye(Ending.FAILED, NO_TREES, is_for_plain=True))
+            self._scheduler.say(Bye(Ending.FAILED, cause, is_for_plain=True))
         self._hasten(now)
 
     def _on_ready(self, member: Member, status: Status, now: float) -> None:
@@ -135,15 +141,23 @@ class Admission:
         elif self._is_tree:
             self._scheduler.dismiss(member, Outcome.FAILED, "its output cannot take a tree")
         elif size is None and self.has_started:
-            if not (status.live and self._scheduler.join_live(member, now)):
-                self._roster.conclude(
-                    member, Outcome.REFUSED, "it came after the pipe had begun", Reason.LATE
-                )
+            self._on_latecomer(member, status, now)
         elif size is None or not 0 < status.length <= size:
             self._enqueue(member, 0, now)
         elif status.length not in self._hashing and len(self._hashing) < 64:
             self._hashing.add(status.length)
             self._emit(HashPrefix(status.length))
+
+    def _on_latecomer(self, member: Member, status: Status, now: float) -> None:
+        """To a pipe."""
+        scheduler, is_open = self._scheduler, self.settings.is_open
+        would_join = status.live or (
+            is_open and scheduler.stream and (member.row or not scheduler.stream.length)
+        )
+        if would_join and is_open and scheduler.current is None and scheduler.hashes is None:
+            self._enqueue(member, 0, now)
+        elif not (would_join and scheduler.join_live(member, now)):
+            self._roster.conclude(member, Outcome.REFUSED, "it came after the pipe had begun", Reason.LATE)
 
     def _on_wants(self, member: Member, status: Status, holding: Holding, now: float) -> None:
         """They come a piece at a time, and the order says how far they have come."""

@@ -23,8 +23,10 @@ _HOSTS_S, _SENDING_S = 0.0002, 0.005
 
 
 class Flow:
-    def __init__(self, rows: Sequence[Row], first_serial: int, window: int, lockstep: bool) -> None:
-        """`rows` is the pass's own list."""
+    def __init__(
+        self, rows: Sequence[Row], first_serial: int, window: int, lockstep: bool, waits: bool
+    ) -> None:
+        """`rows` is the pass's own list. Unless it `waits`, no receiver limits anything."""
         self.index_limit = self.serial_limit = 0
         self.base = self.reported_serial = 0
         """Everyone has the packets below the one, and has reported on the transmissions below the other."""
@@ -38,7 +40,7 @@ class Flow:
         """The receivers for which the sender is waiting."""
         self._rows, self._window, self._lockstep = rows, window, lockstep
         self._first_serial, self._on_the_way, self._unreported = first_serial, 0, 0
-        self._is_opening = True
+        self._is_opening, self._does_wait = True, waits
         self._review_at = self._waiting_since = 0.0
         self._waits: defaultdict[Row, float] = defaultdict(float)
 
@@ -48,7 +50,9 @@ class Flow:
             self._review(packets_per_s, now)
         self.base, self.reported_serial = min(map(_NEXT, rows)), min(map(_SERIAL, rows))
         self.index_limit = min(self.base + self._window, min(map(_LIMIT, rows)))
-        if self._lockstep:
+        if not self._does_wait:
+            self.index_limit = self.serial_limit = 1 << 63
+        elif self._lockstep:
             self.serial_limit = self.reported_serial + 1
         else:
             limit = max(min(map(_SOCKET_LIMIT, rows)), self.reported_serial + self._unreported)

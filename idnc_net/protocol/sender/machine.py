@@ -1,7 +1,7 @@
 """The sender's state machine: gather receivers, serve them in passes, say goodbye.
 
-The driver calls `handle` with feedback, `vacancy`, `fill` and `finish` with the source, and after any of these, or at
-`due`, `poll` for the datagrams to send. It carries out `events` in order.
+The driver calls `handle` with feedback; `vacancy` and `fill`, or else `feed`, and then `finish` with the source; and
+after any of these, or at `due`, `poll` for the datagrams to send. It carries out `events` in order.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from math import inf
 
 from idnc_net.protocol import hashing
 from idnc_net.protocol.advice import KEY_ADVICE, Obstacle
-from idnc_net.protocol.events import Address, Notice, SenderEvent
+from idnc_net.protocol.events import Address, Notice, Read, SenderEvent
 from idnc_net.protocol.hashing import Hashes
 from idnc_net.protocol.rate.controller import INITIAL_BPS
 from idnc_net.protocol.rate.pacer import Pacer
@@ -27,10 +27,11 @@ from idnc_net.protocol.sender.rivalry import Rivalry
 from idnc_net.protocol.sender.roster import Member, Roster
 from idnc_net.protocol.sender.scheduler import Scheduler
 from idnc_net.protocol.sender.steering import Steering
+from idnc_net.protocol.sender.stream import Stream
 from idnc_net.protocol.sender.tracing import Record, Tracer
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.bodies import Kind
-from idnc_net.protocol.wire.buffers import Train
+from idnc_net.protocol.wire.buffers import Bytes, Train
 from idnc_net.protocol.wire.codec import STRANGERS, Codec, read_header
 from idnc_net.protocol.wire.messages import (
     Announce,
@@ -65,6 +66,7 @@ def _announcement(settings: SenderSettings) -> Announce:
         declared_size=settings.declared_size,
         blocks=settings.blocks,
         offers_unicast=settings.unicast,
+        framing=settings.framing,
     )
 
 
@@ -84,10 +86,11 @@ class Sender:
         self._codec = Codec(transfer, settings.key)
         pacer = Pacer(settings.rate_bps or INITIAL_BPS, now)
         self._outbox = Outbox(self._codec, pacer, settings.header_bytes)
-        self._roster = Roster(self.events.append, forgets=settings.serve)
+        self._roster = Roster(self.events.append, forgets=settings.serve or settings.is_open)
         self._gathering = Gathering(settings, self._roster, self._dropped, now)
+        stream = Stream(settings.framing, self._roster, self.events.append, now) if settings.framing else None
         self.scheduler = Scheduler(
-            settings, self._roster, self._outbox, Tracer(trace, settings, now) if trace else None
+            settings, self._roster, self._outbox, Tracer(trace, settings, now) if trace else None, stream
         )
         self._admission = Admission(settings, self._roster, self.scheduler, self.events.append, self._hasten)
         self._rivalry = Rivalry(settings, transfer, self.events.append, now)
@@ -110,11 +113,18 @@ class Sender:
 
     @property
     def wants_input(self) -> bool:
-        return self.scheduler.current is not None and self.scheduler.current.wants_input
+        if current := self.scheduler.current:
+            return current.wants_input
+        return self._is_running_on
 
     @property
     def started(self) -> bool:
         return self._admission.has_started
+
+    @property
+    def _is_running_on(self) -> bool:
+        """The source is read even without a viewer."""
+        return self._settings.is_open and self.started and self.scheduler.hashes is None and not self._bye
 
     @property
     def has_receivers(self) -> bool:
@@ -146,9 +156,14 @@ class Sender:
         if self.scheduler.current:
             self.scheduler.fill(count, now)
 
+    def feed(self, data: Bytes, now: float) -> None:
+        """For a framed stream, if the sender `wants_input`: one message, or up to as many bytes of a pipe."""
+        self.scheduler.feed(data, now)
+
     def finish(self, hashes: Hashes | None, now: float) -> None:
         """The pass has been read to its end. If the source is a pipe, these are the hashes of all of it."""
         self.scheduler.finish(hashes, now)
+        self._hasten(now)
         if self.scheduler.hashes and self._settings.size is not None:
             self._rivalry.sha256 = self.scheduler.hashes.sha256
 
@@ -312,24 +327,35 @@ class Sender:
                 self.fail(f"{conflict}: {CURE}", now)
             return
         if not self.started:
-            if not self._gathering.is_over(now):
+            is_waiting = not settings.is_endless or settings.receivers or settings.wait_s
+            if is_waiting and not self._gathering.is_over(now):
                 if (reminder := self._gathering.reminder(now)) and not settings.serve:
                     self.events.append(reminder)
                 return
-            if not roster.present() and not settings.serve:
+            if not (roster.present() or settings.serve or settings.is_endless):
                 self.fail(f"no receiver joined within {settings.wait_s:g} s: {self._gathering.advice()}", now)
                 return
-            if any(m.status for m in roster.having(Outcome.JOINING)) and not roster.having(Outcome.WAITING):
+            if (
+                is_waiting
+                and any(m.status for m in roster.having(Outcome.JOINING))
+                and not roster.having(Outcome.WAITING)
+            ):
                 return
             self._admission.has_started, self._began = True, now
-        elif self._gathering.handshaking(now) and not any(
-            now - m.joined_at > 2 for m in roster.having(Outcome.WAITING)
+            self.events += [Read(None)] if settings.size is None else []
+        elif (
+            not settings.is_open
+            and self._gathering.handshaking(now)
+            and not any(now - m.joined_at > 2 for m in roster.having(Outcome.WAITING))
         ):
             return
-        if waiting := roster.having(Outcome.WAITING):
+        has_ended = settings.size is None and self.scheduler.hashes is not None
+        if (waiting := roster.having(Outcome.WAITING)) and not has_ended:
             self.events += self.scheduler.begin(waiting, now)
             self._orders_at, self._tick_at = now, now + 2 * ORDER_GAP_S
-        elif not settings.serve and not any(self._may_come(member, now) for member in roster.present()):
+        elif not (settings.serve or self._is_running_on) and not any(
+            self._may_come(member, now) for member in roster.present()
+        ):
             self._close(Bye(Ending.FINISHED), now)
 
     @property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import count
-from math import ceil, inf, prod
+from math import ceil, inf
 from operator import attrgetter
 
 from idnc_net.protocol.cadence import turn_s
@@ -13,6 +13,7 @@ from idnc_net.protocol.rate.comparison import Comparison
 from idnc_net.protocol.rate.controller import FLOOR_BPS, Controller
 from idnc_net.protocol.rate.pacer import DEEPEST_S
 from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.sender.deadline import Deadline
 from idnc_net.protocol.sender.flow import Flow
 from idnc_net.protocol.sender.history import History
 from idnc_net.protocol.sender.outbox import Outbox
@@ -20,7 +21,7 @@ from idnc_net.protocol.sender.planner import LARGE_GROUP, Planner, run_packets
 from idnc_net.protocol.sender.probing import Prober
 from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.sender.selector import BULK_PACKETS, NEW, RUN_PACKETS, Choice, Selector
-from idnc_net.protocol.sender.spares import MOST_PACKETS, Spares
+from idnc_net.protocol.sender.spares import MOST_PACKETS, Load, Spares
 from idnc_net.protocol.sender.tracing import Tracer
 from idnc_net.protocol.sender.window import Window
 from idnc_net.protocol.settings import SenderSettings
@@ -35,6 +36,7 @@ _WATCH_GAP_S, _WATCH_PACKETS = (
     16,
 )  # between the reports that are asked of the receiver that limits the rate
 _REST_S = 0.008
+_REVIEW_S = 0.1
 
 
 def _audience_of(rows: Sequence[Row]) -> Audience:
@@ -59,7 +61,13 @@ class Pass:
         self.due = self._paced_until = inf
         self.last_repair: Choice | None = None
         """Made with the rows as they are now."""
-        self.flow = Flow(self.rows, serial, window.packets, settings.lockstep)
+        self.flow = Flow(
+            self.rows, serial, window.packets, settings.lockstep, waits=settings.latency_s is None
+        )
+        self.load = Load()
+        self.deadline = (
+            Deadline(settings.latency_s, window, self.rows, self.load) if settings.latency_s else None
+        )
         self.comparison: Comparison | None = None
         self._settings, self._outbox, self._tracer, self._now = settings, outbox, tracer, now
         self.controller, self._audience = self._new_controller(), GROUP
@@ -68,7 +76,7 @@ class Pass:
             Planner(self.history, tracer is not None),
         )
         self._prober = Prober(self.rows, window, self.history, self.flow, outbox)
-        self._spares = Spares()
+        self._spares, self._review_at, self._latest_start = Spares(self.first), now, self.first
         self._rows_by_path: dict[Path, Row] = {}
         self._has_news = self._has_grown = self._is_anything_wanted = True
         self._is_planned = self._is_comparing = False
@@ -90,11 +98,11 @@ class Pass:
 
     @property
     def wants_input(self) -> bool:
-        return self.end is None and self.window.has_room
+        return self.end is None and (self.deadline is not None or self.window.has_room)
 
     def rest_s(self) -> float:
         """How long feedback may gather in the socket: a while, if only the pace holds a backlog up."""
-        if not self.is_bulk:
+        if not self.is_bulk or self.deadline:
             return 0.0
         free = min(self.flow.serial_limit - self.history.serial, self.flow.index_limit - self.window.head)
         lasts_s = free * 8 * self.window.payload_bytes * self.copies / self._outbox.pacer.rate_bps
@@ -109,7 +117,7 @@ class Pass:
             buffer_packets,
             now,
         )
-        row.address = address
+        row.address, self._latest_start = address, max(start, self._latest_start)
         self.rows.append(row)
         self._rows_by_path[row.path], self._has_grown = row, True
         self._regroup()
@@ -119,6 +127,8 @@ class Pass:
         self.rows.remove(row)
         del self._rows_by_path[row.path]
         self.controller.forget(row.path)
+        if self.deadline:
+            self.deadline.forget(row)
         self._regroup()
 
     def reroute(self, row: Row, address: Address | None) -> None:
@@ -139,11 +149,18 @@ class Pass:
         self.controller.hold(comparison.rate_bps, now)
 
     def report(self, row: Row, report: Report, arrived: float) -> None:
-        before = row.next
+        before, was_fed_at, deadline = row.next, row.fed_at, self.deadline
         if arrival := row.update(report, self.history, self.window.head, arrived):
-            self.controller.observe(row.path, arrival, arrived)
+            if deadline and row is not deadline.witness:
+                row.path.observe(arrival, inf, False)
+            else:
+                self.controller.observe(row.path, arrival, arrived)
             if self.comparison:
                 self.comparison.observe(row.path, arrival)
+        if deadline:
+            deadline.on_report(row, was_fed_at)
+        elif row.wants and self._spares.group and self._settings.keep:
+            self._spares.excuse(row)
         if row.path is self.controller.watched:
             self._watched_at, self._watched_serial = arrived, self.history.serial
         self._has_news = True
@@ -167,6 +184,8 @@ class Pass:
             if allowance <= 0 or repairs == _REPAIRS_A_POLL:
                 self._wait_for_pace(pacer.ready_at(bulk and allowance <= 0), now)
                 return
+            if self.deadline and not unsent and self._is_gathering(self.deadline, now):
+                break
             is_stream = not (unsent or self.end or self._settings.lockstep or window.backlog)
             if is_stream and allowance <= _RESERVE_BYTES < pacer.depth_bytes - window.payload_bytes:
                 # The timer is a packet late on purpose: the stream's next packet may well take the repair along.
@@ -179,7 +198,9 @@ class Pass:
                 repairs += 1
             else:
                 allowance -= self._send_new(choice, unsent, allowance, now)
-        self._pause(now, is_insured=window.head > first_new and self._send_spares(first_new, allowance, now))
+        if window.head > first_new and self._settings.size is None:
+            self._send_spares(first_new, now)
+        self._pause(now)
 
     def _new_controller(self) -> Controller:
         most_bps = self._settings.rate_bps or inf
@@ -189,7 +210,7 @@ class Pass:
 
     def _regroup(self) -> None:
         self._audience = _audience_of(self.rows)
-        self._planner.names_targets = self._tracer is not None or self._audience is not GROUP
+        self._planner.names_targets = bool(self._tracer or self.deadline) or self._audience is not GROUP
         self._has_news = True
         self.last_repair, settings = None, self._settings
         self.controller.regroup(len(self.rows))
@@ -197,20 +218,57 @@ class Pass:
         self._is_planned = can_plan and len(self.rows) >= LARGE_GROUP
 
     def _refresh(self, now: float) -> None:
-        flow, history, controller = self.flow, self.history, self.controller
+        flow, history, controller, deadline = self.flow, self.history, self.controller, self.deadline
+        packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes) * self.copies
+        if now >= self._review_at and self._settings.size is None:
+            self._review(now)
+        if deadline:
+            self._expire(deadline, now)
         if self._has_news:
-            packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes) * self.copies
             flow.refresh(controller.growth.sent_bps / packet_bits, now, self._has_grown)
             self._outbox.pacer.most_bytes = flow.burst_packets * packet_bits / 8
             self._has_news = self._has_grown = False
             self._note_wants()
             if not self._planner.is_under_way:
-                self.window.release(flow.base)
+                self.window.release(max(flow.base, deadline.floor) if deadline else flow.base)
             history.release(flow.reported_serial)
         if self._is_comparing and not (self.comparison and now < self.comparison.sends_until):
             self._is_comparing = False
             controller.hold(0, now)
-        controller.update(Sent(now, history.serial, history.wire_bytes), flow.reported_serial, flow.rtt_s)
+        sent, pacer = Sent(now, history.serial, history.wire_bytes), self._outbox.pacer
+        if deadline and (witness := deadline.witness):
+            controller.update(sent, witness.serial, witness.path.rtt_s)
+            pacer.rate_bps = min(
+                self._settings.rate_bps or inf, max(pacer.rate_bps, deadline.least_bps(packet_bits))
+            )
+        else:
+            controller.update(sent, flow.reported_serial, flow.rtt_s)
+
+    def _review(self, now: float) -> None:
+        """What changes slowly on a stream."""
+        self._review_at, deadline = now + _REVIEW_S, self.deadline
+        loss, rtt_s = max(row.erasure for row in self.rows), self.flow.rtt_s
+        if deadline:
+            before = deadline.witness
+            deadline.review(now)
+            if before and before is not deadline.witness:
+                self.controller.forget(before.path)
+            loss, rtt_s = deadline.loss * deadline.needs_spares, deadline.rtt_s
+        self._spares.review(
+            loss * (not self._settings.lockstep), rtt_s, self.load, self._outbox.pacer.rate_bps
+        )
+
+    def _expire(self, deadline: Deadline, now: float) -> None:
+        deadline.expire(now)
+        if self._is_anything_wanted:
+            for row in self.rows:
+                deadline.trim(row)
+            self._planner.drop_if_below(deadline.floor)
+            self._note_wants()
+
+    def _is_gathering(self, deadline: Deadline, now: float) -> bool:
+        deadline.repair_at = min(deadline.repair_at, now + deadline.gather_s)
+        return now < deadline.repair_at
 
     def _ask_for_reports(self, now: float) -> None:
         """Bulk data is reported too seldom for rate control, so the receivers that matter to it are asked."""
@@ -228,10 +286,16 @@ class Pass:
         """While nothing is, every policy would pick the next packet. In lockstep it is asked even so."""
         is_owed = self._settings.lockstep or self._planner.is_under_way
         self._is_anything_wanted = is_owed or any(map(_WANTS, self.rows))
+        if self.deadline and not self._is_anything_wanted:
+            self.deadline.repair_at = inf
 
     def _choose(self, unsent: int, now: float) -> Choice | None:
         head, planner = self.window.head, self._planner
-        if not planner.is_under_way and unsent and (self._run_left > 0 or not self._is_anything_wanted):
+        if (
+            not planner.is_under_way
+            and unsent
+            and (self._run_left > 0 or self.deadline or not self._is_anything_wanted)
+        ):
             return NEW
         lag = 2 * self.flow.report_packets
         if self._is_planned or planner.is_under_way:
@@ -242,6 +306,8 @@ class Pass:
         window, history = self.window, self.history
         if self._run_left <= 0:
             self._run_left = 1
+            if self.deadline or not (self._is_anything_wanted or self._tracer):
+                self._run_left = unsent
             if unsent >= BULK_PACKETS and not self._settings.lockstep:
                 run = run_packets(len(self.rows)) if self._is_planned else RUN_PACKETS
                 self._run_left = min(unsent, max(run, min(4 * RUN_PACKETS, self.flow.report_packets // 2)))
@@ -256,6 +322,7 @@ class Pass:
         history.record(now, window.head, size, wire_bytes, self._outbox.pacer.rate_bps)
         if self._tracer:
             self._tracer.new(now, choice, self.rows, window.head, size)
+        self.load.add(size, wire_bytes, now)
         window.head += size
         self._run_left -= size
         return wire_bytes
@@ -268,6 +335,8 @@ class Pass:
         else:
             wire_bytes = self._outbox.add_coded(self.window.combine(serial, indices), audience)
         self.history.record(now, self.window.head, 1, wire_bytes, self._outbox.pacer.rate_bps, indices)
+        if self.deadline:
+            self.deadline.charge(choice.targets)
         self._note_wants()
         self._has_news |= self._is_planned and not self._planner.is_under_way
         self.last_repair = choice if choice.situation else self.last_repair
@@ -287,36 +356,38 @@ class Pass:
                 row.unaddressed.append(serial)
         return audience
 
-    def _send_spares(self, first: int, allowance: float, now: float) -> bool:
-        """Repeat the new packets from this one on, if they are all that a stream has for now and it is worth it."""
-        window, settings = self.window, self._settings
-        if (
-            settings.size is not None
-            or settings.lockstep
-            or self.end
-            or window.backlog
-            or self._planner.is_under_way
-        ):
-            return False
-        size = (window.offset_of(window.head) - window.offset_of(first)) * self.copies
-        loss_chance = 1 - prod([1 - row.erasure for row in self.rows])
-        is_worth_it = self._spares.are_worth_it(size, now, self._outbox.pacer.rate_bps, loss_chance)
-        if not is_worth_it or window.head - first > MOST_PACKETS or allowance <= 0:
-            return False
-        for index in range(first, window.head):
-            self._send_repair(Choice((index,)), now)
-        return True
+    def _send_spares(self, first: int, now: float) -> None:
+        """Only when the new packets from this one on were all that a stream had for now."""
+        window, lowest = (
+            self.window,
+            max(self.flow.base, self._latest_start, self.deadline.floor if self.deadline else 0),
+        )
+        if window.backlog or self.end or self._planner.is_under_way or window.head - first > MOST_PACKETS:
+            lowest = window.head
+        for indices in self._spares.make(lowest, window.head):
+            if (
+                self._outbox.pacer.allowance(now, bulk=False) > 0
+                and self.history.serial < self.flow.serial_limit
+            ):
+                self._spares.note(self.history.serial, indices)
+                self._send_repair(Choice(indices), now)
 
     def _wait_for_pace(self, until: float, now: float) -> None:
         self.flow.go_on(now)
         self.due = self._paced_until = max(until, now)
 
-    def _pause(self, now: float, is_insured: bool) -> None:
+    def _pause(self, now: float) -> None:
         flow, serial = self.flow, self.history.serial
         if self.backlog or serial >= flow.serial_limit:
             flow.wait(serial, self.window.head, now)
         else:
             flow.go_on(now)
-        self.due = self._prober.pause(None if self.backlog else self.end, is_insured or self.is_bulk, now)
+        is_insured = self._spares.group and self._spares.uncovered == self.window.head and not self.end
+        wait_s = inf if is_insured or self.is_bulk else 0.0
+        if self.deadline and not self.end:
+            wait_s = self.deadline.wait_s
+        self.due = self._prober.pause(None if self.backlog else self.end, wait_s, now)
+        if self.deadline and self.deadline.repair_at > now:
+            self.due = min(self.due, self.deadline.repair_at)
         if self._is_planned and self._is_anything_wanted and self._planner.due > now:
             self.due = min(self.due, self._planner.due)

@@ -36,6 +36,11 @@ class Planner:
         """Its repairs must go out back to back, since the rows count on their serials."""
         return bool(self._planned)
 
+    def drop_if_below(self, floor: int) -> None:
+        """A plan that holds an expired packet is given up. The next reports ask again for what it would have served."""
+        if any(choice.indices[0] < floor for choice in self._planned):
+            self._planned.clear()
+
     def choose(self, rows: Sequence[Row], head: int, unsent: int, lag: int, now: float) -> Choice | None:
         if not self._planned:
             if unsent >= BULK_PACKETS:

@@ -15,6 +15,9 @@ from idnc_net.protocol.sender.window import Window
 from idnc_net.protocol.wire.messages import End, Probe
 
 _QUIET_PROBES = 3  # on an idle stream, so many probes ask nobody who has nothing to repair
+_IDLE_SERIALS = (
+    48  # between probes that show a stream to be idle. After 128, receivers would take it for bulk
+)
 _LONGEST_GAP_S = 0.25
 
 
@@ -30,7 +33,7 @@ class Prober:
             outbox,
         )
         self._probed: tuple[int, End | None] = (history.serial, None)
-        self._count, self._due = 0, inf
+        self._count, self._due, self._idle_serial = 0, inf, history.serial
 
     def ask(self, rows: Iterable[Row]) -> None:
         """While data flows."""
@@ -38,15 +41,17 @@ class Prober:
             Probe(self._history.serial, self._window.head, bitset_of(row.slot for row in rows))
         )
 
-    def pause(self, end: End | None, can_wait: bool, now: float) -> float:
+    def pause(self, end: End | None, can_wait_s: float, now: float) -> float:
         """Nothing can be sent. Probe, then ever less often until all is known. Returns when the next probe is due.
 
-        With `can_wait`, reports are on their way unasked, and the first probe gives them time to arrive.
+        The first probe waits up to `can_wait_s` for what would make it needless: reports, or the next packet.
         """
         window, serial = self._window, self._history.serial
         answer_s = 1.5 * self._flow.rtt_s + 0.002 + turn_s(len(self._rows)) / 2
         if self._probed != (serial, end):
-            self._probed, self._count, self._due = (serial, end), 0, now + answer_s * can_wait
+            is_overdue = not window.backlog and serial - self._idle_serial >= _IDLE_SERIALS
+            self._probed, self._count = (serial, end), 0
+            self._due = now if is_overdue else now + min(answer_s, can_wait_s)
             self._history.idles += not window.backlog
         if now >= self._due:
             asked = list(self._flow.blockers)
@@ -56,6 +61,7 @@ class Prober:
             if asked or end or self._count <= _QUIET_PROBES:
                 slots = bitset_of(row.slot for row in asked)
                 self._outbox.add_control(Probe(serial, window.head, slots, not window.backlog, end))
+                self._idle_serial = self._idle_serial if window.backlog else serial
             self._due = now + min(_LONGEST_GAP_S, answer_s * 1.5 ** min(20, max(0, self._count - 1)))
             self._count += 1
         return self._due

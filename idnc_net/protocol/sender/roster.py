@@ -17,7 +17,7 @@ from idnc_net.protocol.results import Outcome, ReceiverSummary
 from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.wire.bodies import ORDERS_A_DATAGRAM
 from idnc_net.protocol.wire.limits import MAX_RECEIVERS, MAX_REMEMBERED
-from idnc_net.protocol.wire.messages import Malformed, Order, Orders, Reason, Status, Verdict
+from idnc_net.protocol.wire.messages import Malformed, Order, Orders, Reason, Status, Tally, Verdict
 from idnc_net.text import printable
 
 _UNTOLD = (Reason.NONE, Reason.LATE)  # those who are not dismissed, or who ask until they are told
@@ -54,6 +54,8 @@ class Member:
     blamed_at: float = -inf
     is_restart: bool = False
     live: bool = False
+    tally: Tally | None = None
+    """The one in its last word."""
     is_direct: bool = False
     """It is served by unicast, or was when it was last heard."""
 
@@ -70,7 +72,7 @@ class Member:
         return self.status is not None and self.status.uses_blake3
 
     def summary(self) -> ReceiverSummary:
-        row, status = self.row, self.status
+        row, status, tally = self.row, self.status, self.tally or (self.row.tally if self.row else None)
         return ReceiverSummary(
             id=f"{self.id:016x}",
             name=self.name,
@@ -85,6 +87,11 @@ class Member:
             live=self.live,
             buffer_bytes=status.buffer_bytes if status else 0,
             via="unicast" if self.is_direct else "multicast",
+            delay_s=tally.wait_us / 1e6 + min(row.path.floor_s, row.path.rtt_s) / 2
+            if tally and row
+            else None,
+            repaired=tally.repaired if tally else 0,
+            skipped=tally.skipped if tally else 0,
         )
 
 
@@ -127,19 +134,22 @@ class Roster:
 
     def hold(self, member: Member) -> None:
         """Have it say afresh what it holds and what reaches it, for a later pass."""
-        member.resume_at, member.wants, member.cause = None, None, ""
+        member.resume_at, member.wants, member.tally, member.cause = None, None, None, ""
         self.command(member, Outcome.JOINING, Order(member.id, 0, Verdict.WAIT))
 
     def conclude(
         self, member: Member, outcome: Outcome, cause: str = "", reason: Reason = Reason.NONE
     ) -> None:
         member.cause = printable(cause)
-        verified = outcome is Outcome.VERIFIED
+        is_done = outcome in (Outcome.VERIFIED, Outcome.GAPS)
         self.command(
-            member, outcome, Order(member.id, 0, Verdict.DONE if verified else Verdict.REFUSED, reason)
+            member, outcome, Order(member.id, 0, Verdict.DONE if is_done else Verdict.REFUSED, reason)
         )
         self.tell(
-            member, f"receiver {outcome}", warn=not verified, **({"cause": member.cause} if cause else {})
+            member,
+            "receiver ended with gaps" if outcome is Outcome.GAPS else f"receiver {outcome}",
+            warn=outcome not in (Outcome.VERIFIED, Outcome.LEFT),
+            **({"cause": member.cause} if cause else {}),
         )
 
     def tell(self, member: Member, message: str, warn: bool = False, **fields: object) -> None:

@@ -15,7 +15,7 @@ from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.sender.history import History
 from idnc_net.protocol.wire.buffers import Address
 from idnc_net.protocol.wire.limits import MAX_WINDOW
-from idnc_net.protocol.wire.messages import Malformed, Report
+from idnc_net.protocol.wire.messages import Malformed, Report, Tally
 
 _MEMORY = 2000  # transmissions over which ε is averaged: about ±0.7 points at 10% loss
 _TIMED_GAP_S = 0.002  # small sockets make for reports far more often than rate control has use for
@@ -44,6 +44,9 @@ class Row:
         self.unaddressed: deque[int] = deque()
         """The serials of repairs that were not sent its way, and that no report covers yet."""
         self.unaddressed_count = 0
+        self.tally: Tally | None = None
+        self.forgiven = start
+        """With a latency: it is owed no repair of the packets below this one."""
         self._gaps = self._false_gaps = 0
         self._recent_offered = self._recent_lost = 0.0
 
@@ -56,6 +59,7 @@ class Row:
         arrival = self._measure(report, history, arrived)
         self.next, self.serial, self.unusable = report.next, report.serial, report.unusable
         self.limit, self.socket_limit = report.next + report.room, report.serial + self.buffer_packets
+        self.tally = report.tally
         self.kept = [report.serial - back for back in report.kept]
         self.covered = max(report.next, history.head_after(report.serial))
         self.held = ones(report.span) ^ report.missing

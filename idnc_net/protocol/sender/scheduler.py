@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import count, takewhile
 from math import prod
 
-from idnc_net.protocol.advice import BUFFER_ADVICE
+from idnc_net.protocol.advice import BUFFER_ADVICE, gaps_cause
 from idnc_net.protocol.blocks.composer import Plan
 from idnc_net.protocol.events import Notice, Read
 from idnc_net.protocol.hashing import Hashes
@@ -19,11 +19,13 @@ from idnc_net.protocol.sender.cargo import Cargo
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.passes import Pass
 from idnc_net.protocol.sender.roster import Member, Roster
+from idnc_net.protocol.sender.stream import Stream
 from idnc_net.protocol.sender.tracing import Tracer
 from idnc_net.protocol.sender.window import Window
 from idnc_net.protocol.settings import IPV6_HEADER_BYTES, SenderSettings
+from idnc_net.protocol.wire.buffers import Bytes
 from idnc_net.protocol.wire.limits import MAX_WINDOW, MIN_DATAGRAM, held_by_socket
-from idnc_net.protocol.wire.messages import Bye, End, Order, Reason, Report, Status, Verdict
+from idnc_net.protocol.wire.messages import Control, End, Order, Reason, Report, Status, Verdict
 
 _SLOW_PERIODS = 3  # seconds below --min-rate before a receiver is set aside
 _REMINDER_S = 30.0
@@ -43,8 +45,14 @@ def agrees(status: Status, hashes: Hashes | None) -> bool:
 
 class Scheduler:
     def __init__(
-        self, settings: SenderSettings, roster: Roster, outbox: Outbox, tracer: Tracer | None
+        self,
+        settings: SenderSettings,
+        roster: Roster,
+        outbox: Outbox,
+        tracer: Tracer | None,
+        stream: Stream | None,
     ) -> None:
+        self.stream = stream
         self.current: Pass | None = None
         self.passes = self.packets = 0
         self.plain_transmissions = 0.0
@@ -67,13 +75,14 @@ class Scheduler:
         """Later passes take their largest datagram from these."""
         self._settings = settings
 
-    def begin(self, members: Sequence[Member], now: float) -> tuple[Notice, Read]:
+    def begin(self, members: Sequence[Member], now: float) -> list[Notice | Read]:
         """Start a pass for these receivers, or for those of them that can share one."""
         self._cargo = cargo = None if self._settings.size is None else Cargo(self._settings, members)
         members, offset = (cargo.members, cargo.first_position) if cargo else (members, 0)
+        offset, crc = (self.stream.length, self.stream.crc) if self.stream else (offset, 0)
         sizes = list(map(self._largest_for, members))
         payload_bytes = self._outbox.codec.payload_bytes(min(self._settings.largest_bytes, *sizes))
-        window = Window(self._first, offset, payload_bytes, is_pipe=cargo is None)
+        window = Window(self._first, offset, payload_bytes, is_pipe=cargo is None, crc=crc)
         self.current = Pass(self._settings, window, self._serial, self._outbox, self._tracer, now)
         self._blame, self._members = Blame(self.current, self._settings.min_rate_bps, now), []
         self.passes += 1
@@ -81,7 +90,9 @@ class Scheduler:
         if self._tracer:
             self._tracer.begin_pass(now, self._first, offset, payload_bytes)
         for member in members:
-            index, skip = window.place_of(cargo.board(member) if cargo else 0)
+            if self.stream:
+                self._begin_here(member, offset)
+            index, skip = window.place_of(cargo.board(member) if cargo else offset)
             self._add(self.current, member, index, skip, len(members), now)
         fields = {
             "receivers": [member.name for member in members],
@@ -89,7 +100,7 @@ class Scheduler:
             "offset": offset,
             "carries": cargo.description if cargo else "data",
         }
-        return Notice("info", f"pass {self.passes} begins", fields), Read(cargo.plan if cargo else None)
+        return [Notice("info", f"pass {self.passes} begins", fields), *([Read(cargo.plan)] if cargo else [])]
 
     def join_late(self, member: Member, now: float) -> bool:
         """Add a receiver that stores blocks to the running pass, if that can be done and it has not been in it."""
@@ -111,9 +122,23 @@ class Scheduler:
         if current is None or current.end or status is None:
             return False
         current.window.shrink(self._outbox.codec.payload_bytes(self._largest_for(member)))
-        member.resume_at, member.live = current.window.offset, current.window.offset > 0
+        self._begin_here(member, current.window.offset)
         self._add(current, member, current.window.tail, 0, len(current.rows) + 1, now)
         return True
+
+    @staticmethod
+    def _begin_here(member: Member, offset: int) -> None:
+        """One that comes back has seen the start, if it had then."""
+        member.resume_at, member.live = offset, member.live if member.row else offset > 0
+
+    def feed(self, data: Bytes, now: float) -> None:
+        assert self.stream
+        current = self.current
+        self.stream.feed(data, current.window if current else None, now)
+        if current and current.deadline:
+            current.deadline.note_read(now)
+        if current and self._tracer:
+            self._tracer.read(now, current.window.tail)
 
     def fill(self, count: int, now: float) -> None:
         assert self.current
@@ -126,6 +151,8 @@ class Scheduler:
 
     def finish(self, hashes: Hashes | None, now: float) -> None:
         """Only a pipe's hashes are given. Those of a file are in the plan, if the pass has come to know them."""
+        if self.stream:
+            self.length, self.hashes = self.stream.length, hashes
         if self.current is None:
             return
         window, root = self.current.window, None
@@ -149,14 +176,17 @@ class Scheduler:
         findings = self._blame.findings if self._blame else {}
         return [member for member in self._roster.having(Outcome.RECEIVING) if member.row in findings]
 
-    def say(self, bye: Bye) -> None:
-        self._outbox.add_control(bye)
+    def say(self, message: Control) -> None:
+        self._outbox.add_control(message)
 
     def report(self, member: Member, report: Report, arrived: float) -> None:
         assert self.current and member.row
         self.current.report(member.row, report, arrived)
 
     def confirm(self, member: Member, status: Status) -> None:
+        if status.tally and status.tally.skipped and self._settings.latency_s:
+            self.dismiss(member, Outcome.GAPS, gaps_cause(status.tally.skipped))
+            return
         if status.holding:
             is_sound = status.digest == self._roots.get(status.uses_blake3)
         else:
@@ -188,6 +218,8 @@ class Scheduler:
             # A receiver that missed its dismissal has no room for indices this far on, and so takes none.
             starts = [other.row.start for other in self._members if other.row]
             self._first = max([current.window.head, *starts]) + 2 * MAX_WINDOW
+            if current.deadline:  # a viewer would leap that far, and count it all as skipped
+                self._first = current.window.tail
             self._serial = current.history.serial
             self.current = self._blame = self.limiter_name = None
 
@@ -214,6 +246,10 @@ class Scheduler:
     def supervise(self, now: float) -> None:
         """Name the receivers that limit the rate, and set aside those that cannot keep up."""
         blame = self._blame
+        if self.current and self.current.deadline and self.stream:  # no viewer holds another back
+            self._members = self._roster.having(Outcome.RECEIVING)
+            self.stream.supervise(self.current, now)
+            return
         if blame is None or not blame.sample(now):
             return
         self._members = [m for m in self._members if not (m.live and m.outcome.is_final)]

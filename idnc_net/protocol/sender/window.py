@@ -28,14 +28,14 @@ class Window:
     Invariant: the ring holds every packet from `base` to `tail`, with room for one more read whenever `has_room`.
     """
 
-    def __init__(self, first: int, offset: int, payload_bytes: int, is_pipe: bool) -> None:
+    def __init__(self, first: int, offset: int, payload_bytes: int, is_pipe: bool, crc: int = 0) -> None:
         self.head = self.tail = first
         self.payload_bytes = payload_bytes
         """Of the packets made from now on. A pipe's may be lowered, for a latecomer."""
         self.packets = window_packets(payload_bytes)
         self.offset = offset
         """Where in the stream the next byte read belongs."""
-        self.crc = 0
+        self.crc = crc
         """Of a pipe so far."""
         self._first = self._base = first
         self._first_offset, self._is_pipe = offset, is_pipe
@@ -81,6 +81,12 @@ class Window:
         self.tail, self._unfinished = self.tail + whole, rest
         if self._is_pipe:
             self.flush()
+
+    def append(self, packet: bytes, counted_bytes: int) -> None:
+        """In place of `fill`: one packet, which holds so many bytes of the stream besides its frame."""
+        self._ring.store(self.tail, 1, single(packet))
+        self.tail, self.offset = self.tail + 1, self.offset + counted_bytes
+        self._marks.append((self.tail, self.offset, self.payload_bytes))
 
     def flush(self) -> None:
         if self._unfinished:

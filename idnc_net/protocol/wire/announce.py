@@ -6,17 +6,21 @@ from struct import Struct
 
 from idnc_net.protocol.wire import limits
 from idnc_net.protocol.wire.fields import flag_bits, read_short, read_text, require, short, text
-from idnc_net.protocol.wire.messages import PRIVATE, Announce, Attributes, Blocks, Comparison
+from idnc_net.protocol.wire.messages import PRIVATE, Announce, Attributes, Blocks, Comparison, Framing
 
 _ANNOUNCE = Struct("!BQ8sHH")
 _JUMBO = Struct("!H")
 _ATTRIBUTES = Struct("!Hq")
 _LONGEST_COMPARISON = 2 + 32
+_LATENCY = Struct("!I")
 _BLOCKS = Struct("!BQ")
 
 
 def pack_announce(a: Announce, room: int) -> bytes:
-    """Attributes that would take the body past `room` give way to a flag, which makes the copy private."""
+    """Attributes that would take the body past `room` give way to a flag, which makes the copy private.
+
+    A tree or a framed stream always has room, since its filename is short or is the transfer's name.
+    """
     rest = b"".join(
         text(name, limits.MAX_NAME_BYTES) for name in (a.name, "" if a.filename == a.name else a.filename)
     )
@@ -42,8 +46,12 @@ def pack_announce(a: Announce, room: int) -> bytes:
 def _pack_more(a: Announce) -> bytes:
     """A second byte of flags, and their fields."""
     blocks = a.blocks
-    flags = flag_bits(blocks, blocks and blocks.is_tree, a.offers_unicast)
+    framing = a.framing
+    flags = flag_bits(
+        blocks, blocks and blocks.is_tree, a.offers_unicast, framing, framing and framing.has_messages
+    )
     fields = _BLOCKS.pack(blocks.block_bytes.bit_length() - 1, blocks.stored_bytes) if blocks else b""
+    fields += _LATENCY.pack(round((framing.latency_s or 0) * 1e6)) if framing else b""
     return bytes([flags]) + fields if flags else b""
 
 
@@ -54,7 +62,7 @@ def unpack_announce(body: bytes) -> Announce:
     require(datagram_bytes >= limits.MIN_DATAGRAM and heartbeat_ms >= 10)
     jumbo_at, at = at, at + (_JUMBO.size if flags & 4 else 0)
     attributes, at = _unpack_attributes(flags, body, at), at + (_ATTRIBUTES.size if flags & 8 else 0)
-    comparison = blocks = None
+    comparison = blocks = framing = None
     if flags & 32:
         sha256, end = read_short(body, at + 1)
         comparison, at = Comparison(bool(body[at] & 1), sha256 or None), end
@@ -63,6 +71,9 @@ def unpack_announce(body: bytes) -> Announce:
         shift, stored_bytes = _BLOCKS.unpack_from(body, at + 1)
         require(flags & 1 and 1 << shift <= limits.MAX_BLOCK_BYTES and size <= limits.MAX_BLOCKS << shift)
         blocks = Blocks(1 << shift, min(size, stored_bytes), is_tree=bool(more & 2))
+    if more & 8:
+        require(not flags & 1)
+        framing = Framing(bool(more & 16), _LATENCY.unpack_from(body, at + 1)[0] / 1e6 or None)
     return Announce(
         name=name,
         filename=filename or name,
@@ -77,6 +88,7 @@ def unpack_announce(body: bytes) -> Announce:
         comparison=comparison,
         blocks=blocks,
         offers_unicast=bool(more & 4),
+        framing=framing,
     )
 
 

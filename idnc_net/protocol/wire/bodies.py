@@ -34,6 +34,7 @@ from idnc_net.protocol.wire.messages import (
     Report,
     Sizer,
     Status,
+    Tally,
     Verdict,
 )
 from idnc_net.protocol.wire.missing import pack_missing, unpack_missing
@@ -59,11 +60,12 @@ _END = Struct("!QQI32s")
 _ORDER = Struct("!QIBBHHQQHQIHB")
 _WANTS_AT = Struct("!I")
 _HOLDING = Struct("!QIIH")
+_TALLY = Struct("!III")
 _STATUS = Struct("!IBB8sHHQ32s")
 _REPORT = Struct("!IBQHHQHIIIIBH")
 
 LONGEST_CODED_PREFIX = _CODED.size + 2 * (limits.MAX_COMBINED - 1)
-LONGEST_REPORT_PREFIX = _REPORT.size + 2 * limits.MAX_KEPT_REPORTED
+LONGEST_REPORT_PREFIX = _REPORT.size + 2 * limits.MAX_KEPT_REPORTED + _TALLY.size
 LONGEST_READY_PREFIX = _STATUS.size + 2 + limits.MAX_TEXT_BYTES + 4 + _HOLDING.size
 ORDERS_A_DATAGRAM = 9
 
@@ -133,7 +135,7 @@ def _pack_order(o: Order) -> bytes:
 
 def _pack_status(s: Status) -> bytes:
     flags = flag_bits(
-        s.live, s.uses_blake3, s.buffer_bytes, s.is_inquiry, s.reads_records, s.holding, s.is_pinned
+        s.live, s.uses_blake3, s.buffer_bytes, s.is_inquiry, s.reads_records, s.holding, s.is_pinned, s.tally
     )
     body = _STATUS.pack(
         s.order, s.phase, flags, s.identity, s.datagram_bytes, s.buffer_packets, s.length, s.digest
@@ -142,14 +144,24 @@ def _pack_status(s: Status) -> bytes:
     body += pack("!I", s.buffer_bytes) if s.buffer_bytes else b""
     if h := s.holding:
         body += _HOLDING.pack(h.found_bytes, h.wants_bytes, h.at, len(h.piece)) + h.piece
-    return body
+    return body + _pack_tally(s.tally)
+
+
+def _pack_tally(t: Tally | None) -> bytes:
+    return (
+        _TALLY.pack(*(min(count, (1 << 32) - 1) for count in (t.repaired, t.skipped, t.wait_us)))
+        if t
+        else b""
+    )
 
 
 def _pack_report(r: Report) -> bytes:
     distances, missing = pack_missing(r.missing)
     counts = (r.timed, r.held_us, r.received, r.gaps, r.unusable, len(r.kept), len(missing))
-    fixed = _REPORT.pack(r.order, r.cut | distances << 1, r.next, r.room, r.span, r.serial, *counts)
-    return fixed + pack(f"!{len(r.kept)}H", *r.kept) + missing
+    fixed = _REPORT.pack(
+        r.order, r.cut | distances << 1 | bool(r.tally) << 2, r.next, r.room, r.span, r.serial, *counts
+    )
+    return fixed + pack(f"!{len(r.kept)}H", *r.kept) + missing + _pack_tally(r.tally)
 
 
 def _unpack_probe(body: bytes) -> Probe:
@@ -204,6 +216,8 @@ def _unpack_status(body: bytes) -> Status:
     label, at = read_text(body, _STATUS.size)
     cause, at = read_text(body, at)
     require(datagram_bytes == 0 or datagram_bytes >= limits.MIN_DATAGRAM)
+    buffer_bytes, at = (unpack_from("!I", body, at)[0], at + 4) if flags & 4 else (0, at)
+    holding = _unpack_holding(body, at) if flags & 32 else None
     return Status(
         order=order,
         phase=Phase(phase),
@@ -216,11 +230,14 @@ def _unpack_status(body: bytes) -> Status:
         digest=digest,
         cause=cause,
         uses_blake3=bool(flags & 2),
-        buffer_bytes=unpack_from("!I", body, at)[0] if flags & 4 else 0,
+        buffer_bytes=buffer_bytes,
         is_inquiry=bool(flags & 8),
         reads_records=bool(flags & 16),
+        tally=Tally(*_TALLY.unpack_from(body, at + (_HOLDING.size + len(holding.piece) if holding else 0)))
+        if flags & 128
+        else None,
         is_pinned=bool(flags & 64),
-        holding=_unpack_holding(body, at + (4 if flags & 4 else 0)) if flags & 32 else None,
+        holding=holding,
     )
 
 
@@ -248,9 +265,9 @@ def _unpack_report(body: bytes) -> Report:
     require(
         missing.bit_length() <= span <= room <= limits.MAX_WINDOW and kept_count <= limits.MAX_KEPT_REPORTED
     )
-    cut = bool(flags & 1)
+    cut, tally = bool(flags & 1), Tally(*_TALLY.unpack_from(body, at + size)) if flags & 4 else None
     return Report(
-        order, point, room, span, missing, serial, timed, held_us, received, gaps, unusable, cut, kept
+        order, point, room, span, missing, serial, timed, held_us, received, gaps, unusable, cut, kept, tally
     )
 
 

@@ -24,6 +24,7 @@ MAX_CANDIDATES = 16
 MAX_NAME_BYTES = 255
 MAX_TEXT_BYTES = 200
 """A receiver's label, or the cause of a failure."""
+MAX_MESSAGE = 65_535
 MAX_BLOCK_BYTES = 1 << 26
 MAX_BLOCKS = 1 << 21
 """A larger file is sent as a plain stream, and a larger tree is refused."""

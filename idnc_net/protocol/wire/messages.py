@@ -55,6 +55,26 @@ class Blocks:
 
 
 @dataclass(frozen=True, slots=True)
+class Framing:
+    """Of a pipe whose packets begin with a frame."""
+
+    has_messages: bool = False
+    """Their boundaries are to be kept."""
+    latency_s: float | None = None
+    """What cannot arrive within this time is skipped."""
+
+
+@dataclass(frozen=True, slots=True)
+class Tally:
+    """How a framed stream has fared at one receiver. The counts are of packets."""
+
+    repaired: int = 0
+    skipped: int = 0
+    wait_us: int = 0
+    """How much later than the quickest one its packets have lately been passed on."""
+
+
+@dataclass(frozen=True, slots=True)
 class Announce:
     """A transfer on offer. It is the sender's heartbeat too."""
 
@@ -75,6 +95,11 @@ class Announce:
     comparison: Comparison | None = None
     blocks: Blocks | None = None
     offers_unicast: bool = False
+    framing: Framing | None = None
+
+    @property
+    def may_skip(self) -> bool:
+        return self.framing is not None and self.framing.latency_s is not None
 
     @property
     def length(self) -> int | None:
@@ -230,6 +255,8 @@ class Status:
     """With this, `length` counts the bytes that it holds anywhere, and `digest` is the root once it is verified."""
     is_pinned: bool = False
     """It was told which sender to take, so another of the same name cannot mislead it."""
+    tally: Tally | None = None
+    """If it has skipped any packet, VERIFIED means only that it has reached the end."""
 
 
 @dataclass(slots=True)
@@ -256,6 +283,7 @@ class Report:
     cut: bool = False
     kept: Sequence[int] = ()
     """The XORs that it keeps, each as `serial` less the XOR's serial."""
+    tally: Tally | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -305,10 +305,10 @@ def test_a_body_may_grow_but_not_shrink(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "at"), [("announce-file", 0), ("probe", 0), ("orders", 52), ("status", 5), ("report-bitset", 4)]
+    ("name", "at"), [("announce-file", 0), ("probe", 0), ("orders", 52), ("report-bitset", 4)]
 )
 def test_unknown_flags_are_ignored(name, at):
-    raised = bytes([book.PARTS[name][3][at] | {"announce-file": 0x80, "status": 0x80}.get(name, 0xE0)])
+    raised = bytes([book.PARTS[name][3][at] | {"announce-file": 0x80}.get(name, 0xE0)])
     assert unpack(PLAIN, altered(name, at, raised)) == MESSAGES[name]
 
 
