@@ -4,7 +4,7 @@
 local idnc = Proto("idnc", "IDNC multicast transfer")
 
 local HEADER_BYTES, CRC_BYTES, MAX_DATAGRAM, ORDER_BYTES = 28, 4, 8972, 51
-local KINDS = { "DATA", "CODED", "ANNOUNCE", "SIZER", "PROBE", "ORDERS", "BYE", [64] = "STATUS", [65] = "REPORT" }
+local KINDS = { "DATA", "CODED", "ANNOUNCE", "SIZER", "PROBE", "ORDERS", "BYE", "OFFER", [64] = "STATUS", [65] = "REPORT", [66] = "ASK" }
 local VERDICTS = { "WAIT", "GO", "DONE", "REFUSED" }
 local REASONS = { [0] = "none", "late", "unheard", "slow", "large datagrams vanish", "full" }
 local PHASES = { "KNOCKING", "PREPARING", "READY", "VERIFIED", "FAILED", "LEFT" }
@@ -48,10 +48,10 @@ end
 
 local read_coded = layout("coded.", { { "count", 1 }, { "length", 2 } })
 local read_announce = layout("announce.", {
-    { "flags", 1, flags = { "sized", "offers_blake3", "jumbo", "has_attributes", "private_or_declared", "compares" } },
+    { "flags", 1, flags = { "sized", "offers_blake3", "jumbo", "has_attributes", "private_or_declared", "compares", "has_more" } },
     { "size", 8 }, { "tag", 8, raw = true }, { "datagram_bytes", 2 }, { "heartbeat_ms", 2 },
 })
-local read_probe = layout("probe.", { { "flags", 1, flags = { "idle", "ended", "has_blake3" } }, { "serial", 8 }, { "head", 8 } })
+local read_probe = layout("probe.", { { "flags", 1, flags = { "idle", "ended", "has_blake3", "has_root" } }, { "serial", 8 }, { "head", 8 } })
 local read_end = layout("probe.", {
     { "first", 8 }, { "length", 8 }, { "crc", 4, hex = true }, { "sha256", 32, raw = true },
 })
@@ -60,19 +60,33 @@ local read_order = layout("orders.", {
     { "receiver", 8, hex = true }, { "number", 4 }, { "verdict", 1, names = VERDICTS },
     { "reason", 1, names = REASONS }, { "slot", 2 }, { "group_size", 2 }, { "first", 8 }, { "index", 8 },
     { "skip", 2 }, { "offset", 8 }, { "crc", 4, hex = true }, { "payload_bytes", 2 },
-    { "flags", 1, flags = { "live", "keep", "tell_kept" } },
+    { "flags", 1, flags = { "live", "keep", "tell_kept", "records", "has_wants_at" } },
 })
 local read_bye = layout("bye.", { { "ending", 1, names = ENDINGS } })
 local read_status = layout("status.", {
-    { "order", 4 }, { "phase", 1, names = PHASES }, { "flags", 1, flags = { "live", "uses_blake3", "has_buffer", "inquiry" } },
+    { "order", 4 }, { "phase", 1, names = PHASES }, { "flags", 1, flags = { "live", "uses_blake3", "has_buffer", "inquiry", "reads_records", "stores_blocks", "pinned", "has_tally" } },
     { "identity", 8, raw = true }, { "datagram_bytes", 2 }, { "buffer_packets", 2 }, { "length", 8 },
     { "sha256", 32, raw = true },
 })
 local read_jumbo = layout("announce.", { { "jumbo_bytes", 2 } })
 local read_blake3 = layout("probe.", { { "blake3", 32, raw = true } })
 local read_buffer = layout("status.", { { "buffer_bytes", 4 } })
+local read_more = layout("announce.", { { "more", 1, flags = { "has_blocks", "tree", "unicast", "framed", "messages" } } })
+local read_blocks = layout("announce.", { { "block_shift", 1 }, { "stored_bytes", 8 } })
+local read_latency = layout("announce.", { { "latency_us", 4 } })
+local read_root = layout("probe.", { { "root", 32, raw = true } })
+local read_wants_at = layout("orders.", { { "wants_at", 4 } })
+local read_holding = layout("status.", { { "found_bytes", 8 }, { "wants_bytes", 4 }, { "at", 4 }, { "piece_bytes", 2 } })
+local read_tally = layout("tally.", { { "repaired", 4 }, { "skipped", 4 }, { "wait_us", 4 } })
+local read_ask = layout("ask.", {
+    { "flags", 1, flags = { "deaf" } }, { "cookie", 16, raw = true }, { "held_us", 4 }, { "sized_bytes", 4 },
+})
+local read_offer = layout("offer.", {
+    { "flags", 1, flags = { "unicast", "direct", "urgent" } }, { "receiver", 8, hex = true }, { "cookie", 16, raw = true },
+    { "unaddressed", 4 },
+})
 local read_report = layout("report.", {
-    { "order", 4 }, { "flags", 1, flags = { "cut", "distances" } }, { "next", 8 }, { "room", 2 }, { "span", 2 },
+    { "order", 4 }, { "flags", 1, flags = { "cut", "distances", "has_tally" } }, { "next", 8 }, { "room", 2 }, { "span", 2 },
     { "serial", 8 }, { "timed", 2 }, { "held_us", 4 }, { "received", 4 }, { "gaps", 4 }, { "unusable", 4 },
     { "kept_count", 1 }, { "missing_bytes", 2 },
 })
@@ -91,7 +105,8 @@ declare("uint16", "probe.asked")
 for _, name in ipairs({ "serial", "number", "index", "coded.index", "report.missing", "report.kept" }) do
     declare("uint64", name)
 end
-for _, name in ipairs({ "announce.name", "announce.filename", "bye.cause", "status.label", "status.cause" }) do
+for _, name in ipairs({ "announce.name", "announce.filename", "bye.cause", "status.label", "status.cause",
+    "offer.group", "offer.source", "offer.name" }) do
     declare("string", name)
 end
 for _, name in ipairs({ "data.payload", "coded.payload", "ciphertext" }) do declare("bytes", name) end
@@ -154,6 +169,12 @@ function bodies.ANNOUNCE(body, tree)
         tree:add(fields["announce.alone"], body(at, 1))
         local length = body(at + 1, 1):uint()
         if length > 0 then tree:add(fields["announce.sha256"], body(at + 2, length)) end
+        at = at + 2 + length
+    end
+    if has_bit(announce.flags, 6) then
+        local more, after = read_more(body, at, tree)
+        if has_bit(more.more, 0) then read_blocks(body, after, tree) end
+        if has_bit(more.more, 3) then read_latency(body, after, tree) end
     end
     local size = tostring(announce.size) .. " bytes"
     if has_bit(announce.flags, 0) then return size end
@@ -170,7 +191,8 @@ function bodies.PROBE(body, tree)
     end
     if has_bit(probe.flags, 1) then
         local _, after = read_end(body, at + 1 + length, tree)
-        if has_bit(probe.flags, 2) then read_blake3(body, after, tree) end
+        if has_bit(probe.flags, 2) then after = select(2, read_blake3(body, after, tree)) end
+        if has_bit(probe.flags, 3) then read_root(body, after, tree) end
     end
     return "head " .. tostring(probe.head) .. (has_bit(probe.flags, 1) and ", the end" or "")
 end
@@ -181,7 +203,9 @@ function bodies.ORDERS(body, tree)
     local verdicts = {}
     for position = 1, orders.count do
         local item = tree:add(body(at, ORDER_BYTES), "Order")
-        verdicts[position], at = VERDICTS[read_order(body, at, item).verdict] or "?", at + orders.stride
+        local order, after = read_order(body, at, item)
+        if has_bit(order.flags, 4) then read_wants_at(body, after, item) end
+        verdicts[position], at = VERDICTS[order.verdict] or "?", at + orders.stride
         item:append_text(": " .. verdicts[position])
     end
     return table.concat(verdicts, ", ")
@@ -196,7 +220,12 @@ end
 function bodies.STATUS(body, tree)
     local status, at = read_status(body, 0, tree)
     at = read_text(body, read_text(body, at, tree, "status.label"), tree, "status.cause")
-    if has_bit(status.flags, 2) then read_buffer(body, at, tree) end
+    if has_bit(status.flags, 2) then at = select(2, read_buffer(body, at, tree)) end
+    if has_bit(status.flags, 5) then
+        local holding, after = read_holding(body, at, tree)
+        at = after + holding.piece_bytes
+    end
+    if has_bit(status.flags, 7) then read_tally(body, at, tree) end
     return PHASES[status.phase] or "?"
 end
 
@@ -210,7 +239,18 @@ function bodies.REPORT(body, tree)
     for _, offset in ipairs(missing) do
         tree:add(fields["report.missing"], body(at, report.missing_bytes), report.next + offset)
     end
+    if has_bit(report.flags, 2) then read_tally(body, at + report.missing_bytes, tree) end
     return "next " .. tostring(report.next) .. ", " .. #missing .. " missing"
+end
+
+function bodies.ASK(body, tree)
+    return has_bit(read_ask(body, 0, tree).flags, 0) and "deaf" or ""
+end
+
+function bodies.OFFER(body, tree)
+    local offer, at = read_offer(body, 0, tree)
+    for _, name in ipairs({ "offer.group", "offer.source", "offer.name" }) do at = read_text(body, at, tree, name) end
+    return has_bit(offer.flags, 1) and "by unicast" or ""
 end
 
 local function dissect_one(datagram, root)

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from idnc_net.protocol.blocks.layout import block_bytes_for
+from idnc_net.protocol.blocks.records import Unwrapper
 from tests.e2e.harness import PATIENCE_S, Site, need_root, sha256, until
 from tests.protocol.wire import by_the_book as book
 
@@ -66,6 +68,14 @@ EXPECTED = {
     "announce-attributes": {"announce.mode": [0o750], "announce.mtime_ns": [-1_500_000_000]},
     "announce-private": {"announce.name": ["run"], "announce.flags": ["0x11"]},
     "announce-declared": {"announce.size": [1 << 33], "announce.flags": ["0x10"]},
+    "announce-tree": {"announce.block_shift": [17], "announce.stored_bytes": [4096]},
+    "announce-framed": {"announce.latency_us": [120_000]},
+    "probe-root": {"probe.root": [book.BLAKE3.hex()]},
+    "orders-wants": {"orders.wants_at": [1100]},
+    "status-holding": {"status.found_bytes": [4096], "tally.skipped": [2]},
+    "report-tally": {"tally.wait_us": [1500]},
+    "ask": {"ask.sized_bytes": [44_800]},
+    "offer": {"offer.group": ["232.1.2.3:9000"], "offer.name": ["run"]},
 }
 
 
@@ -124,7 +134,8 @@ def test_a_real_lossy_transfer(tmp_path):
     assert set(seen["kind"]) == {"1", "2", "3", "4", "5", "6", "7", "64", "65"}
     assert sorted(map(int, seen["serial"])) == list(range(report["transmissions"]))
     assert seen["kind"].count("2") == report["coded"]
-    assert b"".join(packets[index] for index in sorted(packets)) == source.read_bytes()
+    stream, data = memoryview(b"".join(packets[index] for index in sorted(packets))), source.read_bytes()
+    assert b"".join(Unwrapper(0, len(data), block_bytes_for(len(data))).unwrap(stream)) == data
     assert {unhex(value).hex() for value in seen["probe.sha256"]} == {sha256(source.read_bytes())}
     assert set() < set(map(int, seen["report.missing"])) <= packets.keys()
     assert {"r0", "r1", "r2"} <= set(seen["status.label"])

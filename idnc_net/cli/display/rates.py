@@ -11,7 +11,7 @@ _SPAN_S = 3.0
 
 
 def repairs_sent(result: SendResult) -> int:
-    """Every transmission but each packet's first, so a stream's spare copies too."""
+    """Every transmission but each packet's first, so a stream's spares too."""
     return max(0, result.transmissions - result.packets)
 
 

@@ -17,7 +17,7 @@ from idnc_net.lab.virtual.network import Impairment, Wire
 from idnc_net.policies import load_policy
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.results import Outcome
-from idnc_net.protocol.wire.messages import Blocks
+from idnc_net.protocol.wire.messages import Blocks, Framing
 from idnc_net.protocol.wire.sealing import Key
 
 _TIMEOUT_S = 6.0
@@ -41,6 +41,10 @@ class Schedule:
         self._is_pipe, count = self.random.random() < 0.35, self.random.randint(1, 4)
         self._key = pick([None, None, Key(self.random.randbytes(32))])
         self._has_unicast = self.random.random() < 0.35
+        framings = [None, None, Framing(has_messages=True), Framing(latency_s=pick([0.01, 0.1, 1]))]
+        self._framing = pick(framings) if self._is_pipe else None
+        self._may_skip = self._framing is not None and self._framing.latency_s is not None
+        self.survivable = not self._may_skip
         self.sender = self.room.add_sender(
             self._data,
             pipe=self._is_pipe,
@@ -51,8 +55,9 @@ class Schedule:
             wait_s=_WAIT_S,
             timeout_s=_TIMEOUT_S,
             rate_bps=pick([5e5, 1e6, None]),
-            lockstep=len(self._data) <= 20_000 and self.random.random() < 0.15,
+            lockstep=len(self._data) <= 20_000 and not self._may_skip and self.random.random() < 0.15,
             key=self._key,
+            framing=self._framing,
             unicast=self._has_unicast,
             blocks=None if self._is_pipe else Blocks(pick([1 << 7, 1 << 10, 1 << 14]), len(self._data)),
             first_number=pick([0, (1 << 32) - 20, 1 << 60]),
@@ -74,7 +79,7 @@ class Schedule:
         claimed = {summary.name for summary in result.receivers if summary.outcome is Outcome.VERIFIED}
         for host in self.room.receivers:
             name, own = host.settings.label, host.machine.result()
-            if (own.status == 0 or host.committed) and not self._holds_all(host):
+            if (own.status == 0 or (host.committed and not own.skipped)) and not self._holds_all(host):
                 self._violations.append(f"false success at {name}")
             if name in claimed and not host.ever_committed:
                 self._violations.append(f"false success at the sender, for {name}")
@@ -115,7 +120,7 @@ class Schedule:
             timeout_s=_TIMEOUT_S,
             key=self._key,
             live=live,
-            reads_records=self.random.random() < 0.85,
+            reads_records=self._framing is not None or self.random.random() < 0.85,
             senders=(self.sender.address,) if is_pinned else (),
         )
         host.air = Wire(self.room.clock, Impairment(), 0)
@@ -131,6 +136,7 @@ class Schedule:
         if host.is_file and not self._is_pipe and host.settings.reads_records:
             return  # its blocks come in any order, and nobody reads them before the end
         sound = self._data.startswith(host.output) or (host.settings.live and host.output in self._data)
+        sound |= self._may_skip and bytes(host.latest_chunk) in self._data
         if not sound and host not in self._suspect:
             self._suspect.add(host)
             self._violations.append(f"wrong byte at {host.settings.label}")

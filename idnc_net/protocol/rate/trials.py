@@ -89,8 +89,8 @@ class LossTrial:
         # A long span of mild loss was mostly sent at lower rates than the present one.
         usable_bps = min(rate_bps, max(self._arrived_bps, rate_bps * (1 - 4 * span.loss)))
         usable_bps = max(usable_bps, min(span.delivered_bps, span.pace_bps))
-        # The usual loss may hold some overflow, so only half of it is allowed for.
-        self._cut_bps = _GENTLE_CUT * usable_bps / (1 - witness.usual_loss / 2)
+        # The usual loss may hold some overflow. To allow for it could make the cut no cut, and the rate run away.
+        self._cut_bps = _GENTLE_CUT * usable_bps
         affordable = max(2 * _FEWEST_PACKETS, _LONGEST_S * self._cut_bps / PACKET_BITS)
         self._packets = max(_FEWEST_PACKETS, min(_MOST_PACKETS, affordable, span.offered))
         sending_s = self._packets * PACKET_BITS / max(self._cut_bps, 1e5)

@@ -73,7 +73,7 @@ class Reception:
     def on_run(self, run: Run, arrived: float) -> None:
         serial, index, count, payloads = run
         self.reporter.saw(serial, count, arrived)
-        if index + 1 == self.decoder.head:  # a spare copy of the newest packet
+        if index + 1 == self.decoder.head:  # a spare of the newest packet alone
             self.reporter.idle_serial = serial
         if self._playout:
             self._playout.make_room(index, count)

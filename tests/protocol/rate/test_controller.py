@@ -99,9 +99,11 @@ def test_a_sender_that_was_held_up_does_not_take_its_own_rate_for_the_paths():
     assert QueueTrial(path, span, 20e6, 0.005, 1.3, is_held_up=False).capacity_bps == path.delivered_bps
 
 
-def test_a_loss_trial_sends_little_less_than_arrived_even_after_an_idle_round():
-    span = Span(arrival(0, 0.01, 0), arrival(1, 0.01, 1000, lost=200))
-    trial = LossTrial(Path(), span, rate_bps=100e3, now=1)
+@pytest.mark.parametrize("usual_loss", [0, 0.4])
+def test_a_loss_trial_sends_little_less_than_arrived_even_after_an_idle_round(usual_loss):
+    span, path = Span(arrival(0, 0.01, 0), arrival(1, 0.01, 1000, lost=200)), Path()
+    path.usual_loss = usual_loss
+    trial = LossTrial(path, span, rate_bps=100e3, now=1)
     assert trial.rate_bps(Sent(1, 0, 0)) == pytest.approx(0.9 * 800 * PACKET_BITS)
 
 

@@ -51,6 +51,9 @@ RUN = short(b"run") + short(b"")
 ATTRIBUTES = fields((2, 0o750), (8, (1 << 64) - 1_500_000_000))
 STATUS = fields((4, 1), (1, 5), (1, 1)) + b"identity" + fields((2, 1422), (2, 2730), (8, 9725)) + SHA256
 
+HOLDING, TALLY = fields((8, 4096), (4, 900), (4, 300), (2, 3)) + b"abc", fields((4, 50), (4, 2), (4, 1500))
+COOKIE, WHERE = bytes(range(16)), short(b"232.1.2.3:9000") + short(b"10.0.0.1")
+
 # By name: the kind, the number, the subject and the body.
 PARTS = {
     "data": (1, (1 << 40) + 5, (1 << 35) + 3, b"hello"),
@@ -71,11 +74,19 @@ PARTS = {
     "announce-attributes": (3, 14, 0, b"\x0d" + ANNOUNCE[1:] + RUN + fields((2, 8972)) + ATTRIBUTES),
     "announce-private": (3, 15, 0, b"\x11" + ANNOUNCE[1:] + RUN),
     "announce-declared": (3, 16, 0, fields((1, 16), (8, 1 << 33)) + PIPE[9:] + short(b"stdin") + short(b"")),
+    "announce-tree": (3, 17, 0, b"\x41" + ANNOUNCE[1:] + RUN + fields((1, 0b111), (1, 17), (8, 4096))),
+    "announce-framed": (3, 18, 0, b"\x40" + PIPE[1:] + RUN + fields((1, 0b11000), (4, 120_000))),
+    "probe-root": (5, 19, 0, fields((1, 10), (8, 7002), (8, 45400)) + short(b"") + END + BLAKE3),
+    "orders-wants": (6, 20, 0, fields((1, 1), (1, 55)) + GO[:-1] + fields((1, 0b11011), (4, 1100))),
+    "status-holding": (64, 21, RECEIVER, STATUS[:5] + b"\xf0" + STATUS[6:] + bytes(2) + HOLDING + TALLY),
+    "report-tally": (65, 22, RECEIVER, report(0b110, 400, [], b"\x00\x02\xff\x29") + TALLY),
+    "ask": (66, 23, RECEIVER, b"\x01" + COOKIE + fields((4, 250_000), (4, 44_800)) + bytes(39)),
+    "offer": (8, 24, 0, fields((1, 0b101), (8, RECEIVER)) + COOKIE + fields((4, 9)) + WHERE + short(b"run")),
 }
 
 
 def example(name, secret=None):
     kind, number, subject, body = PARTS[name]
-    if name == "sizer" and secret:
-        body = body[16:]  # the tag counts towards the length that is its message
+    if name in ("sizer", "ask") and secret:
+        body = body[:-16]  # the tag counts towards the length that is its message
     return datagram(kind, number, subject, body, secret)

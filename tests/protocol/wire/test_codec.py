@@ -16,13 +16,18 @@ from idnc_net.protocol.wire.codec import Codec, read_header
 from idnc_net.protocol.wire.messages import (
     PRIVATE,
     Announce,
+    Ask,
     Attributes,
+    Blocks,
     Bye,
     Coded,
     Comparison,
     End,
     Ending,
+    Framing,
+    Holding,
     Malformed,
+    Offer,
     Order,
     Orders,
     Phase,
@@ -31,6 +36,7 @@ from idnc_net.protocol.wire.messages import (
     Report,
     Sizer,
     Status,
+    Tally,
     Verdict,
 )
 from idnc_net.protocol.wire.sealing import Key
@@ -68,6 +74,20 @@ MESSAGES = {
     "announce-attributes": replace(RUN, jumbo_bytes=8972, attributes=Attributes(0o750, -1_500_000_000)),
     "announce-private": replace(RUN, attributes=PRIVATE),
     "announce-declared": Announce("stdin", "stdin", None, bytes(8), 548, 20, declared_size=1 << 33),
+    "announce-tree": replace(RUN, blocks=Blocks(1 << 17, 4096, is_tree=True), offers_unicast=True),
+    "announce-framed": Announce("run", "run", None, bytes(8), 548, 20, framing=Framing(True, 0.12)),
+    "probe-root": Probe(7002, 45400, end=End(40000, 1 << 33, 0xDEADBEEF, SHA256, root=book.BLAKE3)),
+    "orders-wants": Orders([replace(GO, records=True, wants_at=1100)]),
+    "status-holding": replace(
+        Status(1, Phase.FAILED, b"identity", "", False, 1422, 2730, 9725, SHA256),
+        reads_records=True,
+        holding=Holding(4096, 900, 300, b"abc"),
+        is_pinned=True,
+        tally=Tally(50, 2, 1500),
+    ),
+    "report-tally": replace(REPORT, tally=Tally(50, 2, 1500)),
+    "ask": Ask(96, book.COOKIE, True, 250_000, 44_800),
+    "offer": Offer(RECEIVER, book.COOKIE, True, False, True, 9, "232.1.2.3:9000", "10.0.0.1", "run"),
 }
 
 either_mode = pytest.mark.parametrize("mode", CODECS)
@@ -78,7 +98,7 @@ def pack(codec, message, number=1):
         return next(codec.pack_run(message)).data
     if isinstance(message, Coded):
         return codec.pack_coded(message)
-    return codec.pack(message, number, RECEIVER if isinstance(message, Status | Report) else None)
+    return codec.pack(message, number, RECEIVER if isinstance(message, Status | Report | Ask) else None)
 
 
 def unpack(codec, datagram):
@@ -264,8 +284,8 @@ FAULTS = {
     "8973 bytes": (book.datagram(1, 0, 0, bytes(8973 - 32)), "too long"),
     "a byte short": (DATA[:-1], "corrupted"),
     "sealed": (book.example("data", SECRET), "keyed"),
-    "kind 8": (book.datagram(8, 1, 0, b""), "unknown kind"),
-    "kind 66": (book.datagram(66, 1, RECEIVER, b""), "unknown kind"),
+    "kind 9": (book.datagram(9, 1, 0, b""), "unknown kind"),
+    "kind 67": (book.datagram(67, 1, RECEIVER, b""), "unknown kind"),
     "number 2**63": (book.datagram(1, 1 << 63, 0, b"x"), "out of range"),
     "XOR of one": (altered("coded", 0, b"\x01"), "out of range"),
     "XOR of 33": (altered("coded", 0, b"\x21"), "out of range"),
@@ -296,7 +316,7 @@ def test_malformed_input_is_refused_by_reason(fault):
     assert reason_against(datagram) == reason
 
 
-@pytest.mark.parametrize("name", sorted(MESSAGES.keys() - {"data", "coded", "sizer"}))
+@pytest.mark.parametrize("name", sorted(MESSAGES.keys() - {"data", "coded", "sizer", "ask"}))
 def test_a_body_may_grow_but_not_shrink(name):
     *header, body = book.PARTS[name]
     assert unpack(PLAIN, book.datagram(*header, body + b"\0 a later field")) == MESSAGES[name]
