@@ -20,7 +20,7 @@ from tools.race.storing import await_all, is_copy, write_file
 
 Figures = dict[str, object]
 
-_MBIT, _SIZE, _RUNS = 50, 15_000_000, 3
+_MBIT, _SIZE, _RUNS = 50, 8_000_000, 3
 _SENDER = "10.77.0.1"
 _TCP_SINK = """
 import shutil, socket, sys
@@ -82,7 +82,7 @@ def _four_copies(tool: str, loss: float, source: Path) -> float:
 
 
 def unicast() -> Iterator[Figures]:
-    """15 MB to four receivers that get no multicast, from a link of 50 Mbit/s. The slowest receiver counts."""
+    """8 MB to four receivers that get no multicast, from a link of 50 Mbit/s. The slowest receiver counts."""
     available = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
     tools = ["idnc", *(f"tcp {name}" for name in ("cubic", "bbr") if name in available)]
     with tempfile.TemporaryDirectory(prefix="race") as folder:
@@ -98,7 +98,7 @@ def unicast() -> Iterator[Figures]:
 
 
 def nat() -> Iterator[Figures]:
-    """15 MB to eight receivers with no loss, of which one is behind NAT."""
+    """8 MB to eight receivers with no loss, of which one is behind NAT."""
     with tempfile.TemporaryDirectory(prefix="race") as folder:
         write_file(source := Path(folder) / "data", _SIZE, random.Random(1))
         for _ in range(_RUNS):
