@@ -23,7 +23,9 @@ _SECONDS, _FRAME_RATE, _LOSS, _RTT_MS, _LATENCY = 600, 25, 0.05, 20, "250ms"
 _STEADY, _RESTLESS = (1, 2), 3
 _RECEIVE = [*IDNC, "receive", "--interface", "eth0", "--live", "--output", "udp://127.0.0.1:6000", "--quiet"]
 _FFMPEG = ["ffmpeg", "-nostdin", "-v", "error"]
-_ENCODE = f"-re -f lavfi -i testsrc2=size=320x240:rate={_FRAME_RATE} -t {_SECONDS} -c:v libx264 -preset ultrafast"
+_ENCODE = (
+    f"-re -f lavfi -i testsrc2=size=320x240:rate={_FRAME_RATE} -t {_SECONDS} -c:v libx264 -preset ultrafast"
+)
 _ENCODE += " -tune zerolatency -g 25 -b:v 1500k -f mpegts udp://127.0.0.1:5000?pkt_size=1316"
 _DECODE = "-i udp://127.0.0.1:6000?timeout=8000000&buffer_size=4000000 -fps_mode passthrough -f framecrc"
 
@@ -60,7 +62,9 @@ def ffmpeg() -> Iterator[dict[str, object]]:
         players = []
         for host in _STEADY:
             with open(work / f"errors{host}", "wb") as errors:
-                players.append(lan.spawn(host, [*_FFMPEG, *_DECODE.split(), f"{work}/frames{host}"], stderr=errors))
+                players.append(
+                    lan.spawn(host, [*_FFMPEG, *_DECODE.split(), f"{work}/frames{host}"], stderr=errors)
+                )
         time.sleep(2)
         encoder, began, midway_mb = lan.spawn(0, [*_FFMPEG, *_ENCODE.split()]), time.monotonic(), []
         while time.monotonic() < began + _SECONDS - 30:

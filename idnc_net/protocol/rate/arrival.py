@@ -55,10 +55,6 @@ class Span(NamedTuple):
         return min(0.99, self.lost / max(1, self.offered))
 
     @property
-    def packet_bits(self) -> float:
-        return 8 * (self.last.wire_bytes - self.first.wire_bytes) / max(1, self.offered)
-
-    @property
     def sending_s(self) -> float:
         return self.last.sent_at - self.first.sent_at
 

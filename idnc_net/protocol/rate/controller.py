@@ -8,10 +8,10 @@ from __future__ import annotations
 from math import inf, log, sqrt
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
-from idnc_net.protocol.rate.growth import NEAR, Growth
+from idnc_net.protocol.rate.growth import CALM_S, NEAR, Growth
 from idnc_net.protocol.rate.pacer import SHALLOWEST_S, Pacer
-from idnc_net.protocol.rate.path import CALM_S, HEAVY_LOSS, Path
-from idnc_net.protocol.rate.sharing import DEPTH_S, LONG_QUEUE_S, Sharing
+from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
+from idnc_net.protocol.rate.sharing import Sharing
 from idnc_net.protocol.rate.trials import LossTrial, QueueTrial
 
 INITIAL_BPS = 20e6
@@ -21,8 +21,6 @@ _MARGIN_S, _MARGIN_BITS = 0.003, 6 * PACKET_BITS
 _IDLE_QUEUE_S, _STALL_S = 0.1, 0.5
 _FALSE_ALARMS = 500
 _FLOOD_PACKETS, _DOUBT_PACKETS = 64, 512
-_FLOOD_RTTS = 6
-_OVERSHOOT = 0.35
 _RESIDUE_S, _JITTERY_S = 0.0005, 0.005
 _FIRST_SHARING_GAP_S, _LONGEST_SHARING_GAP_S = 1.0, 12.0
 
@@ -46,7 +44,7 @@ class Controller:
         """When the newest transmission that a report has timed was sent, and when a path last looked overloaded."""
         self._excused_loss, self._excused_until = 0.0, -inf
         """A loss that the latest trial found to be the channel's, and which other paths may then have untried."""
-        self._share_at = sent.at
+        self._dip_at = self._share_at = sent.at
         self._sharing_gap_s, self._residue_at = _FIRST_SHARING_GAP_S, -inf
 
     @property
@@ -81,8 +79,7 @@ class Controller:
         self._pacer.rate_bps = self._bounded(
             self._held_bps or (steering.rate_bps(sent) if steering else self.rate_bps)
         )
-        depth_s = min(DEPTH_S, growth.depth_s) if self._sharing else growth.depth_s
-        self._pacer.depth_s = SHALLOWEST_S if isinstance(self._trial, LossTrial) else depth_s
+        self._pacer.depth_s = SHALLOWEST_S if isinstance(self._trial, LossTrial) else growth.depth_s
 
     def observe(self, path: Path, arrival: Arrival, now: float) -> None:
         trial, sharing, previous = self._trial, self._sharing, path.latest
@@ -102,7 +99,9 @@ class Controller:
             if path is trial.witness and trial.observe(arrival):
                 self._conclude(trial, arrival, now)
         elif sharing:
-            self._share(sharing, path, arrival, now)
+            if path is sharing.witness and previous:
+                sharing.observe(arrival, previous, now)
+            self._share(sharing, is_flooded=path.is_flooded(8 * _FLOOD_PACKETS), now=now)
         elif not self._held_bps:
             self._examine(path, margin_s, now)
 
@@ -134,11 +133,14 @@ class Controller:
             return
         self._trial = LossTrial(path, span, min(self.rate_bps, growth.sent_bps or inf), now)
         self.watched, path.lossy = path, None
+        if now >= self._dip_at:
+            self._dip_at = now + CALM_S
+            self._trial.dip()
 
     def _conclude(self, trial: QueueTrial | LossTrial, last: Arrival, now: float) -> None:
         path, before_bps = trial.witness, self.rate_bps
         self._trial, self._settled_at, self.growth.round, path.queued = None, now, self._sent, None
-        is_foreign = isinstance(trial, QueueTrial) and (trial.left > 1 or trial.is_rising)
+        is_foreign = isinstance(trial, QueueTrial) and trial.left > 1
         was_limited = now - self.growth.limited_at < CALM_S
         if isinstance(trial, LossTrial):
             self._conclude_loss(trial, now)
@@ -148,32 +150,27 @@ class Controller:
         if self.rate_bps < before_bps / NEAR:
             self._cut_at = now
         # A queue that is still there at the end of a cut, and not for the first time, may be another flow's.
-        residue_s = _RESIDUE_S + self._pacer.batch_s + PACKET_BITS / self.rate_bps
+        residue_s = _RESIDUE_S + self._pacer.batch_s / 2 + PACKET_BITS / self.rate_bps
         residue_s += 3 * path.noise_s if path.noise_s > _JITTERY_S else 0.0
         is_empty = last.rtt_s <= path.least_rtt_s + residue_s
+        if is_empty and isinstance(trial, LossTrial) and trial.span:
+            path.learn_bare_loss(trial.span)
         has_residue = was_limited and not is_empty
         had_residue = now - self._residue_at < CALM_S
         self._residue_at = now if has_residue else self._residue_at
         if (is_foreign or (has_residue and had_residue)) and now >= self._share_at and self._trial is None:
-            self._start_sharing(trial, last, before_bps if is_foreign and not was_limited else 0.0, now)
-
-    def _start_sharing(
-        self, trial: QueueTrial | LossTrial, last: Arrival, before_bps: float, now: float
-    ) -> None:
-        path, suspect = trial.witness, trial.suspect
-        carried_bps = max(path.peak_bps / (1 - path.usual_loss), trial.capacity_bps / NEAR)
-        # Behind another flow's long queue, what came out is only our share. TCP at most doubles the load on a link,
-        # so unless the load was higher still, nothing speaks against the rate from before the trial.
-        is_crowded = last.rtt_s > path.least_rtt_s + LONG_QUEUE_S and suspect.passed > _OVERSHOOT
-        guess_bps = min(before_bps, 2 * suspect.sent_bps) if is_crowded else 0.0
-        self._sharing = Sharing(path, last, self._bounded(max(carried_bps, guess_bps)), now)
-        self._cut_at = now
+            limit_bps = max(path.delivered_bps / (1 - path.usual_loss), trial.capacity_bps)
+            self._sharing, self._cut_at = (
+                Sharing(path, limit_bps, self.growth.peak_bps, trial.suspect.last.rtt_s, now),
+                now,
+            )
 
     def _conclude_loss(self, trial: LossTrial, now: float) -> None:
         path, span, self._cut_at = trial.witness, trial.span, now
         assert span
         if trial.helped:
-            path.learn_loss(span, 4 * span.offered)
+            was_misjudged = span.deviations_above(path.usual_loss) < -self._deviations
+            path.learn_loss(span, 0 if was_misjudged else 4 * span.offered)
             self.rate_bps = self._bounded(min(self.rate_bps, trial.capacity_bps))
             self.growth.overflow(self.rate_bps, span.offered, now)
         # A policer's saved-up burst makes a path look faster than it is, so heavy loss gets a second, deeper cut.
@@ -182,19 +179,21 @@ class Controller:
             self._trial = LossTrial(path, span, self.rate_bps, now, repeats=trial)
             return
         if not trial.helped:
-            path.learn_loss(span)
+            is_alike = (
+                not trial.is_repeat and trial.suspect.deviations_above(span.loss, span.loss_variance) < 1
+            )
+            path.learn_loss(Span(trial.suspect.first, span.last) if is_alike else span)
         self._excused_loss, self._excused_until = path.usual_loss, now + CALM_S
 
-    def _share(self, sharing: Sharing, path: Path, arrival: Arrival, now: float) -> None:
-        if path is sharing.witness:
-            sharing.observe(arrival, now)
-        self.rate_bps = self._bounded(sharing.capacity_bps if sharing.is_over else sharing.fair_bps)
-        # TCP floods a buffer too, but only for a few round trips.
-        is_lasting = path.lossy is not None and path.lossy.sending_s > _FLOOD_RTTS * arrival.rtt_s
-        if not (sharing.is_over or (is_lasting and path.is_flooded(8 * _FLOOD_PACKETS))):
+    def _share(self, sharing: Sharing, is_flooded: bool, now: float) -> None:
+        used_bps = max(self.growth.sent_bps, self.rate_bps / 2)
+        self.rate_bps = sharing.fair_bps = self._bounded(min(sharing.fair_bps, 2 * used_bps))
+        if not (sharing.is_over or is_flooded):
             return
+        if sharing.is_over:
+            self.rate_bps = self._bounded(2 * sharing.fair_bps)
         # Jitter leaves a residue too, so each look that finds nobody puts off the next for longer.
-        gap_s = 0.0 if sharing.is_certain else self._sharing_gap_s
+        gap_s = 0.0 if sharing.is_confirmed else self._sharing_gap_s
         self._sharing_gap_s = max(_FIRST_SHARING_GAP_S, min(_LONGEST_SHARING_GAP_S, 3 * gap_s))
         self._sharing, self._share_at, self._settled_at, self._cut_at = None, now + gap_s, now, now
 

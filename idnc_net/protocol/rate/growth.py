@@ -6,10 +6,11 @@ from math import inf
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Sent, Span
 from idnc_net.protocol.rate.pacer import DEEPEST_S, SHALLOWEST_S
-from idnc_net.protocol.rate.path import CALM_S
 
 NEAR = 1.25
 """Two rates within this factor are the same limit."""
+CALM_S = 5.0
+"""What a trial has shown is trusted for so long."""
 
 _ROUND_S, _LONGEST_ROUND_S = 0.02, 0.15
 _ROUND_PACKETS, _WARY_ROUND_PACKETS, _PACKET_S = 24, 128, 0.01
@@ -22,6 +23,8 @@ class Growth:
     def __init__(self, depth_s: float, sent: Sent) -> None:
         self.limit_bps, self.limited_at = 0.0, -inf
         """What the latest cut that helped found, and when."""
+        self.peak_bps, self._peak_at = 0.0, -inf
+        """The highest limit that was met lately."""
         self.has_overflowed = False
         """That limit showed as loss, and not as a queue."""
         self.depth_s = depth_s
@@ -70,6 +73,8 @@ class Growth:
         """A passing hiccup looks like a limit too, so the way back up is quick until the same one is met again."""
         self._is_sure, self.has_overflowed = self.is_near_limit(rate_bps), False
         self.limit_bps, self.limited_at = rate_bps, now
+        if rate_bps > self.peak_bps or now - self._peak_at > CALM_S:
+            self.peak_bps, self._peak_at = rate_bps, now
         self._step, self._round_packets = _LEAST if self._is_sure else _NEAR_LIMIT, _ROUND_PACKETS
 
     def overflow(self, rate_bps: float, trial_packets: int, now: float) -> None:
@@ -79,13 +84,11 @@ class Growth:
         self.meet_limit(rate_bps, now)
         if was_smooth and has_overflowed_before and self._is_sure:
             self._round_packets = max(_WARY_ROUND_PACKETS, trial_packets)
-        if not (was_smooth or self._is_sure):  # it may have been only the bursts
-            self._step = _PAST_LIMIT
         self.has_overflowed = True
         self.depth_s, self._deepen_at = max(SHALLOWEST_S, self.depth_s / _FINER), now + CALM_S
 
     def forget_limit(self) -> None:
-        self.limit_bps = 0.0
+        self.limit_bps = self.peak_bps = 0.0
         self._step, self._round_packets = _PAST_LIMIT, _ROUND_PACKETS
 
     def _is_bold(self, rtt_s: float) -> bool:

@@ -10,8 +10,6 @@ from math import inf, sqrt
 
 from idnc_net.protocol.rate.arrival import Arrival, Span
 
-CALM_S = 5.0
-"""What a path has shown is trusted for so long."""
 HEAVY_LOSS = 0.3
 """More than a working channel is expected to lose."""
 
@@ -38,15 +36,13 @@ class Path:
         """Between the transmissions that its reports time, smoothed."""
         self.delivered_bps = 0.0
         """Lately. A symptom may be too brief to tell the rate by itself."""
-        self.peak_bps, self._peak_at = 0.0, -inf
-        """The most that it has delivered within `CALM_S`."""
         self.usual_loss = 0.0
         self.queued: Span | None = None
         """The latest arrivals in a row that were later than is tolerated."""
         self.lossy: Span | None = None
         """The arrivals since the loss was last as low as usual."""
-        self._falls_s = 0.0, 0.0
         self._usual_weight, self._is_out = 0, False
+        self._bare_lost = self._bare_offered = 0.0
         self._delivering_since: Arrival | None = None
 
     def observe(self, arrival: Arrival, margin_s: float, is_steady: bool) -> None:
@@ -64,19 +60,20 @@ class Path:
             self.queued, self.lossy, self._delivering_since = None, None, arrival
             return
         self.report_gap_s += (arrival.sent_at - previous.sent_at - self.report_gap_s) / 4
-        self._observe_delivery(Span(self._delivering_since or previous, arrival))
+        span = Span(self._delivering_since or previous, arrival)
+        if span.arriving_s >= _DELIVERY_S and span.offered - span.lost >= 2 * _FEWEST_RECEIVED:
+            self.delivered_bps, self._delivering_since = (
+                max(span.delivered_bps, self.delivered_bps / 2),
+                arrival,
+            )
         self.rtt_s += (arrival.rtt_s - self.rtt_s) / 8
-        self._observe_noise(previous.rtt_s - arrival.rtt_s, is_steady)
+        if is_steady and (fall_s := previous.rtt_s - arrival.rtt_s) > 0:
+            self.noise_s += (fall_s - self.noise_s) / (4 if fall_s > self.noise_s else 12)
         if arrival.rtt_s - self.floor_s <= self.tolerance_s(margin_s):
             self.queued = None
         else:
             self.queued = Span(self.queued.first if self.queued else arrival, arrival)
         self._observe_loss(step)
-
-    @property
-    def averaging_s(self) -> float:
-        """A rate must be measured for so long, or jitter spoils it."""
-        return _NOISE_AVERAGED * self.noise_s
 
     def tolerance_s(self, margin_s: float) -> float:
         """How far the round trip may lie above its floor."""
@@ -87,7 +84,7 @@ class Path:
         span = self.queued
         if span is None or span.offered < _STANDING_PACKETS:
             return None
-        return span if span.arriving_s >= max(_STANDING_S, self.averaging_s) else None
+        return span if span.arriving_s >= max(_STANDING_S, _NOISE_AVERAGED * self.noise_s) else None
 
     def is_lossier(self, span: Span, deviations: float) -> bool:
         """Than usual, by more than is worth a trial and more than chance would explain."""
@@ -95,7 +92,7 @@ class Path:
             return False
         if span.gaps < _FEWEST_GAPS or span.offered - span.lost < _FEWEST_RECEIVED:
             return False
-        doubt = span.loss_variance * span.offered / self._usual_weight if self._usual_weight else 0.0
+        doubt = span.loss_variance * (span.offered / self._usual_weight) if self._usual_weight else 0.0
         return span.deviations_above(self.usual_loss, min(doubt, 3 * span.loss_variance)) > deviations
 
     def is_flooded(self, packets: int) -> bool:
@@ -117,6 +114,19 @@ class Path:
         self.usual_loss += (span.loss - self.usual_loss) * (span.offered / self._usual_weight)
         self.lossy = None
 
+    def learn_bare_loss(self, span: Span) -> None:
+        """This span met no queue at all, so no other flow had a part in its loss."""
+        kept = _LOSS_MEMORY / (_LOSS_MEMORY + span.offered)
+        self._bare_lost = self._bare_lost * kept + span.lost
+        self._bare_offered = self._bare_offered * kept + span.offered
+
+    @property
+    def bare_loss(self) -> float:
+        """The usual loss, less what another flow may have added to it."""
+        if self._bare_offered < _FIRST_SIGHT:
+            return self.usual_loss
+        return min(self.usual_loss, (self._bare_lost + sqrt(self._bare_lost)) / self._bare_offered)
+
     def _is_outage(self, step: Span) -> bool:
         """The link was down: the losses came in one long run, or with a silence."""
         runs = 1 if step.sending_s > _OUTAGE_S + _OUTAGE_GAPS * self.report_gap_s > _OUTAGE_S else step.gaps
@@ -124,25 +134,6 @@ class Path:
         return (
             is_long and step.lost > _OUTAGE_PACKETS * runs and (step.gaps <= runs or step.loss > HEAVY_LOSS)
         )
-
-    def _observe_delivery(self, span: Span) -> None:
-        if span.arriving_s < _DELIVERY_S or span.offered - span.lost < 2 * _FEWEST_RECEIVED:
-            return
-        self.delivered_bps, self._delivering_since = (
-            max(span.delivered_bps, self.delivered_bps / 2),
-            span.last,
-        )
-        if span.delivered_bps > self.peak_bps or span.last.sent_at > self._peak_at + CALM_S:
-            self.peak_bps, self._peak_at = span.delivered_bps, span.last.sent_at
-
-    def _observe_noise(self, fall_s: float, is_steady: bool) -> None:
-        """A cut in the rate makes the round trip fall too, but not zigzag: rise, fall and rise again."""
-        (first_s, second_s), self._falls_s = self._falls_s, (self._falls_s[1], fall_s)
-        noise_s = fall_s if is_steady else min(-first_s, second_s, -fall_s)
-        if noise_s > self.noise_s:
-            self.noise_s += (noise_s - self.noise_s) / 4
-        elif is_steady and noise_s > 0:
-            self.noise_s += (noise_s - self.noise_s) / 12
 
     def _observe_loss(self, step: Span) -> None:
         """Page's cumulative sum: a span grows for as long as its loss stays above the usual."""

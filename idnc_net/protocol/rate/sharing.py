@@ -1,130 +1,143 @@
 """Takes about half of a bottleneck on which another flow keeps a queue.
 
-Such a flow fills any buffer, so neither delay nor loss says how much is ours to take. The sender therefore swings its
-rate about half of the link's capacity, and compares each step with the two beside it.
+Such a flow fills any buffer, so neither delay nor loss says how much is ours to take. A pulse does: now and then the
+rate is doubled for a moment. If the pulse passes without a trace, nobody else is there.
 
-- Even the high steps fit an empty link. If they meet more delay or more loss than the low ones, someone else is there.
-- While a queue stands, each further bit in flight lengthens the round trip by the time that the link takes to carry it.
-  That gives the capacity, whatever the other flow has in flight.
-- If as much comes out of the link in the low steps as in the high ones, the queue is our own.
+If the round trip is longer than a pulse, the other flow cannot react within it. A busy link of which we have a share p
+is then offered p more than before, which shows as a growing queue or as loss, and so gives p. A pause before the pulse
+makes room for it in the buffer, and shows how the queue moves without us. If the round trip is shorter, the other flow
+yields at once. We then keep to half of what we had before.
 """
 
 from __future__ import annotations
 
-from collections import deque
-from math import sqrt
-from statistics import median
-from typing import NamedTuple
+from math import inf, sqrt
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
-from idnc_net.protocol.rate.path import Path
-from idnc_net.protocol.rate.swing import Step, Swing
+from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
 
-DEPTH_S = 0.002
-"""For the pacer. A burst gets little of a full buffer, and its own delay would pass for another flow's."""
-LONG_QUEUE_S = 0.04
-"""More than jitter explains."""
-
-_SHARE = 0.55
-_RISE_S, _LOSS_DEVIATIONS = 0.0006, 2
-_MEDIAN_OF, _ENOUGH, _LOSS_STEPS = 5, 3, 12
-_LEAST_SWING, _OVERFLOW, _LARGEST_RISE = 0.1, 0.01, 3
-_EVEN = 0.8
-_CERTAIN_STEPS, _PATIENCE_AT_FIRST_S, _PATIENCE_S, _PATIENCE_RTTS = 6, 0.3, 2.0, 5
-_UNMEASURED_S = 10.0
-
-
-class _Pool(NamedTuple):
-    """Several spans as one."""
-
-    loss: float
-    variance: float
-    delivered_bps: float
-
-    @classmethod
-    def of(cls, spans: list[Span]) -> _Pool:
-        offered = max(1, sum(span.offered for span in spans))
-        bits = sum(span.packet_bits * (span.offered - span.lost) for span in spans)
-        return cls(
-            loss=sum(span.lost for span in spans) / offered,
-            variance=sum(span.loss_variance * span.offered**2 for span in spans) / offered**2,
-            delivered_bps=bits / max(1e-4, sum(span.arriving_s for span in spans)),
-        )
+_SHARE, _PULSE_GAIN = 0.5, 1.9
+_MEASURED_SHARE = 0.6  # a pulse overstates the share by about a fifth
+_PULSE_S, _PULSE_PACKETS, _PULSE_REPORTS = 0.06, 16, 3
+_PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
+_LARGEST_CUT, _LARGEST_RISE, _SMOOTHING, _FAR = 2.0, 4.0, 0.7, 1.5
+_PLAIN_LOAD, _ALONE_LOAD = 1.25, 1.75
+_RISE_S, _BEHIND_S = 0.002, 0.005
+_CLEAN_PULSES, _CLEAN_PULSES_AT_FIRST = 5, 2
 
 
 class Sharing:
-    def __init__(self, witness: Path, last: Arrival, capacity_bps: float, now: float) -> None:
-        self.witness, self.capacity_bps = witness, capacity_bps
+    def __init__(
+        self, witness: Path, limit_bps: float, peak_bps: float, full_rtt_s: float, now: float
+    ) -> None:
+        """The path carries `limit_bps` for us, and has lately carried `peak_bps`.
+
+        `full_rtt_s` is the round trip that led to the last cut.
+        """
+        self.witness, self._quiet_s = witness, (witness.floor_s + full_rtt_s) / 2
+        # Behind a long queue that is not ours, the other flow has its half already.
+        is_crowded = witness.floor_s > witness.least_rtt_s + _PULSE_S
+        self.fair_bps = limit_bps if is_crowded else min(limit_bps, _SHARE * max(limit_bps, peak_bps))
         self.is_over = False
-        self._swing = Swing(witness, last)
-        self._steps: deque[Step] = deque(maxlen=_LOSS_STEPS)
-        self._rises_s: deque[float] = deque(maxlen=_MEDIAN_OF)
-        self._bit_times_s: deque[float] = deque(maxlen=_MEDIAN_OF)
-        self._felt_steps, self._felt_at, self._measured_at = 0, now, now
+        self._felt_pulses = 0
+        self._pulse: Span | None = None
+        self._before: Arrival | None = None
+        """The last one before the pause."""
+        self._paused_at = self._began = self._ends_at = -inf
+        self._next_at = now + max(_SETTLING_S, 4 * witness.rtt_s * (witness.rtt_s < _PULSE_S))
+        self._calm_from, self._calm_s = (now + self._next_at) / 2, 0.0
+        """Between pulses, from this time on, the longest round trip."""
+        self._is_judged, self._is_long, self._clean_pulses = True, False, 0
 
     @property
-    def fair_bps(self) -> float:
-        return _SHARE * self.capacity_bps
-
-    @property
-    def is_certain(self) -> bool:
-        """That another flow was there. A few steps may meet delay or loss by chance."""
-        return self._felt_steps >= _CERTAIN_STEPS
+    def is_confirmed(self) -> bool:
+        """One pulse may meet a delay by chance."""
+        return self._felt_pulses >= 2
 
     def rate_bps(self, sent: Sent) -> float:
-        return self._swing.rate_bps(self.fair_bps, sent.at)
+        if self._is_judged and sent.at >= self._next_at:
+            self._start_pulse(sent.at)
+        if sent.at < self._began:
+            return self.fair_bps / 8
+        return _PULSE_GAIN * self.fair_bps if sent.at < self._ends_at else self.fair_bps
 
-    def observe(self, arrival: Arrival, now: float) -> None:
-        if not (step := self._swing.observe(arrival)):
-            return
-        self._steps.append(step)
-        if len(self._steps) < 3:
-            return
-        three, witness = list(self._steps)[-3:], self.witness
-        tolerance_s = witness.tolerance_s(_RISE_S + PACKET_BITS / self.capacity_bps / 2)
-        queue_s = min(step.rtt_s for step in three) - witness.least_rtt_s - tolerance_s
-        is_measured = self._compare(*three, has_queue=queue_s > 0)
-        is_delayed, is_long = median(self._rises_s or [0.0]) > tolerance_s, queue_s > LONG_QUEUE_S
-        if is_measured and (is_long or (is_delayed and len(self._bit_times_s) >= _ENOUGH)):
-            self._revise_capacity(Span(three[0].span.first, step.span.last).sent_bps, now)
-        self._judge(is_delayed, is_long, now)
+    def observe(self, arrival: Arrival, previous: Arrival, now: float) -> None:
+        if arrival.sent_at <= self._paused_at or self._is_judged:
+            self._before = arrival
+        if self._began < arrival.sent_at <= self._ends_at:
+            first = arrival if self._is_long else previous
+            self._pulse = Span(self._pulse.first if self._pulse else first, arrival)
+        elif arrival.sent_at > self._ends_at and not self._is_judged:
+            self._judge(now)
+        elif arrival.sent_at > self._calm_from:
+            self._calm_s = max(self._calm_s, arrival.rtt_s)
+            if (span := self.witness.lossy) and span.offered > 4 * _PULSE_PACKETS and span.loss < HEAVY_LOSS:
+                self.witness.learn_loss(span, 16 * span.offered)  # no trial could tell whose it is
 
-    def _compare(self, before: Step, step: Step, after: Step, *, has_queue: bool) -> bool:
-        """With the mean of its neighbours, so that a steady trend cancels. Returns whether that timed a bit."""
-        if not before.is_high == after.is_high != step.is_high:
-            return False
-        longer_s = step.rtt_s - (before.rtt_s + after.rtt_s) / 2
-        more = step.in_flight - (before.in_flight + after.in_flight) / 2
-        self._rises_s.append(longer_s if step.is_high else -longer_s)
-        span, loss = Span(before.span.first, after.span.last), self.witness.usual_loss
-        # An empty buffer does not show what is taken away, and a full one does not show what is added.
-        is_full = span.deviations_above(loss + _OVERFLOW) >= 1
-        if not has_queue or is_full or abs(more) <= max(2, _LEAST_SWING * step.span.offered):
-            return False
-        self._bit_times_s.append(longer_s * (1 - loss) / (more * span.packet_bits))
-        return True
+    def _start_pulse(self, now: float) -> None:
+        witness, packets_s = self.witness, _PULSE_PACKETS * PACKET_BITS / (2 * self.fair_bps)
+        length_s = max(_PULSE_S, packets_s, _PULSE_REPORTS * witness.report_gap_s)
+        self._is_long = witness.rtt_s > length_s
+        self._paused_at, self._began = now, now + length_s * self._is_long
+        self._ends_at, self._pulse, self._is_judged = self._began + length_s, None, False
 
-    def _revise_capacity(self, sent_bps: float, now: float) -> None:
-        self._measured_at = now
-        if (bit_s := median(self._bit_times_s)) > 0:
-            measured_bps = min(1 / bit_s, _LARGEST_RISE * sent_bps / _SHARE)
-            # The other flow's own cut looks like a slow link, so the first few measurements only raise the capacity.
-            is_sure = len(self._bit_times_s) >= _ENOUGH
-            self.capacity_bps = measured_bps if is_sure else max(self.capacity_bps, measured_bps)
+    def _judge(self, now: float) -> None:
+        witness, pulse, length_s, step = self.witness, self._pulse, self._ends_at - self._began, 1.0
+        if pulse and pulse.sending_s > length_s / 4:
+            is_felt = self._is_felt(pulse)
+            self._clean_pulses = 0 if is_felt else self._clean_pulses + 1
+            self.is_over = self._clean_pulses >= self._enough_clean_pulses(pulse)
+            if self._is_long and not self.is_over:
+                step = self._step_to_half(pulse)
+                self.fair_bps *= step
+            elif self._load(pulse) > _ALONE_LOAD:  # nobody yielded, so the queue is our own
+                self.is_over, self.fair_bps = True, self.fair_bps / 2
+            self._felt_pulses += is_felt
+        self._is_judged, self._calm_from, self._calm_s = True, now + length_s, 0.0
+        if not 1 / _FAR < step < _FAR:
+            self._next_at = now + length_s
+        elif self.is_confirmed:
+            lengths = 2 if self._clean_pulses else _PULSES_APART
+            self._next_at = now + max(_SHORTEST_PERIOD_S, lengths * length_s, 2 * witness.rtt_s)
+        else:
+            self._next_at = now + max(length_s + _SETTLING_S / 2, 2 * witness.rtt_s)
 
-    def _judge(self, is_delayed: bool, is_long: bool, now: float) -> None:
+    def _is_behind(self, pulse: Span) -> bool:
+        """A queue that is not ours. A pulse that leaves no trace then only shows how small our share is."""
         witness = self.witness
-        high = _Pool.of([step.span for step in self._steps if step.is_high])
-        low = _Pool.of([step.span for step in self._steps if not step.is_high])
-        carried_bps = high.delivered_bps / (1 - witness.usual_loss)
-        if is_delayed and len(self._rises_s) >= _ENOUGH and low.delivered_bps > _EVEN * high.delivered_bps:
-            self.capacity_bps, self._felt_steps, self.is_over = carried_bps, 0, True
-            witness.floor_s = witness.least_rtt_s
-            return
-        self.capacity_bps = max(self.capacity_bps, carried_bps)
-        if is_delayed or high.loss - low.loss > _LOSS_DEVIATIONS * sqrt(high.variance + low.variance):
-            self._felt_steps, self._felt_at = self._felt_steps + 1, now
-        # TCP leaves a link idle for a while after a loss. And a capacity that cannot be measured may have changed.
-        patience_s = _PATIENCE_S if self.is_certain or is_long else _PATIENCE_AT_FIRST_S
-        is_alone = now - self._felt_at > max(patience_s, _PATIENCE_RTTS * witness.rtt_s)
-        self.is_over = is_alone or now - self._measured_at > _UNMEASURED_S
+        return self._is_long and pulse.first.rtt_s > witness.least_rtt_s + _BEHIND_S + 3 * witness.noise_s
+
+    def _enough_clean_pulses(self, pulse: Span) -> int:
+        if 0 < self._calm_s < self.witness.least_rtt_s + _RISE_S / 2 + PACKET_BITS / self.fair_bps / 2:
+            return _CLEAN_PULSES_AT_FIRST + self.is_confirmed  # there was no queue at all
+        return _CLEAN_PULSES if self.is_confirmed or self._is_behind(pulse) else _CLEAN_PULSES_AT_FIRST
+
+    def _step_to_half(self, pulse: Span) -> float:
+        step: float = (_MEASURED_SHARE / max(self._share(pulse), 0.01)) ** (
+            _SMOOTHING if self._felt_pulses else 1
+        )
+        return max(1 / _LARGEST_CUT, min(_LARGEST_RISE if self._is_behind(pulse) else _LARGEST_CUT, step))
+
+    def _load(self, pulse: Span) -> float:
+        """What the link was offered, as a multiple of what it carried."""
+        witness = self.witness
+        kept = (1 - pulse.loss) / (1 - witness.usual_loss) if witness.may_overflow(pulse) else 1.0
+        return pulse.arriving_s / pulse.sending_s / kept
+
+    def _share(self, pulse: Span) -> float:
+        """The load rises by our share of the link for each `fair_bps` that we add."""
+        pause = Span(self._before or pulse.first, pulse.first)
+        added = (pulse.sent_bps - pause.sent_bps) / self.fair_bps
+        if pause.sending_s <= 0 or added < 0.5:
+            return (self._load(pulse) - 1) / (_PULSE_GAIN - 1)
+        return (self._load(pulse) - pause.arriving_s / pause.sending_s) / added
+
+    def _is_felt(self, pulse: Span) -> bool:
+        """It overflowed, or it lengthened the queue. If nobody had refilled that queue, it must do so plainly."""
+        if not self._is_long and 0 < self._calm_s < self._quiet_s:
+            return self._load(pulse) > _PLAIN_LOAD
+        expected = self.witness.bare_loss * pulse.offered
+        if pulse.lost >= expected + 2 + 2 * sqrt(expected):
+            return True
+        before_s = pulse.first.rtt_s + 2 * self.witness.noise_s if self._is_long else self._calm_s
+        return pulse.last.rtt_s > before_s + _RISE_S + PACKET_BITS / self.fair_bps / 2

@@ -10,8 +10,7 @@ from idnc_net.protocol.rate.path import Path
 _DEEPEST_CUT = 0.25
 _PATIENCE_S = 2.0
 _DRAIN, _MOST_ADDED_S, _SATURATED = 2.5, 1.0, 0.85
-_RISING = 2
-_GENTLE_CUT, _STALLED = 0.9, 1.4
+_LOSS_CUT, _STALLED = 0.9, 1.4
 _FEWEST_PACKETS, _MOST_PACKETS, _LONGEST_S = 64, 1024, 0.75
 _HELPED_DEVIATIONS, _PLAIN_DEVIATIONS = 2.5, 4.0
 
@@ -27,8 +26,6 @@ class QueueTrial:
         self._measure(span)
         self.left = 0.0
         """The delay that the cut did not remove, as a multiple of what is tolerated."""
-        self.is_rising = False
-        """The queue grew during the cut, so someone else feeds it."""
         self._floor_s, self._least_s = witness.floor_s, inf
         self._cut_until = self.expires_at = inf
 
@@ -45,21 +42,19 @@ class QueueTrial:
             added_s = max(0.0, min(added_s, _MOST_ADDED_S))
             self._cut_until = sent.at + _DRAIN * (last.rtt_s - self._floor_s + added_s)
             self.expires_at = self._cut_until + 4 * last.rtt_s + _PATIENCE_S
-        # Reports may be far apart, and the queue must not come back before the next.
-        return self.capacity_bps * (0.5 if sent.at < self._cut_until else _GENTLE_CUT)
+        return self.capacity_bps / 2 if sent.at < self._cut_until else self.capacity_bps
 
     def observe(self, arrival: Arrival) -> bool:
         """Returns whether the trial is over."""
-        # Until the cut shows, the queue drains at the path's rate. A delay that was only passing shows as catching up.
-        if self._least_s == inf:
+        if (
+            self._least_s == inf
+        ):  # the queue is still draining, and a delay that was only passing shows as catching up
             self._measure(Span(self.suspect.first, arrival))
         if arrival.sent_at <= self._began:
             return False
         self._least_s = min(self._least_s, arrival.rtt_s)
-        tolerance_s = self.witness.tolerance_s(self._margin_s)
-        self.left = (self._least_s - self._floor_s) / tolerance_s
-        self.is_rising = arrival.rtt_s > self._least_s + _RISING * tolerance_s
-        if arrival.sent_at < self._cut_until and not self.is_rising:
+        self.left = (self._least_s - self._floor_s) / self.witness.tolerance_s(self._margin_s)
+        if arrival.sent_at < self._cut_until:
             return self.left < 0.2
         self.witness.floor_s = self._least_s
         return True
@@ -68,8 +63,9 @@ class QueueTrial:
         witness = self.witness
         passed = min(1.0, (1 - span.loss) / (1 - witness.usual_loss)) if witness.may_overflow(span) else 1.0
         # A sender that was held up left gaps in the span, so the path carries more than came out of it.
-        most_bps = witness.delivered_bps * (_STALLED if self._is_held_up else 1)
-        drain_bps = max(span.drain_bps, min(most_bps, span.pace_bps * span.passed))
+        drain_bps = span.drain_bps
+        if self._is_held_up:
+            drain_bps = max(drain_bps, min(_STALLED * witness.delivered_bps, span.pace_bps * span.passed))
         self.capacity_bps = min(self._rate_bps, max(passed * drain_bps, _DEEPEST_CUT * witness.delivered_bps))
         self._is_saturated = passed * span.sending_s < _SATURATED * span.arriving_s
 
@@ -85,12 +81,10 @@ class LossTrial:
         self._suspects = [span, repeats.suspect] if repeats and not repeats.helped else [span]
         self.span: Span | None = None
         self.helped: bool = False
+        self._dip_until = now
         self._arrived_bps = max(span.delivered_bps, _DEEPEST_CUT * witness.delivered_bps)
         # A long span of mild loss was mostly sent at lower rates than the present one.
-        usable_bps = min(rate_bps, max(self._arrived_bps, rate_bps * (1 - 4 * span.loss)))
-        usable_bps = max(usable_bps, min(span.delivered_bps, span.pace_bps))
-        # The usual loss may hold some overflow. To allow for it could make the cut no cut, and the rate run away.
-        self._cut_bps = _GENTLE_CUT * usable_bps
+        self._cut_bps = _LOSS_CUT * min(rate_bps, max(self._arrived_bps, rate_bps * (1 - 4 * span.loss)))
         affordable = max(2 * _FEWEST_PACKETS, _LONGEST_S * self._cut_bps / PACKET_BITS)
         self._packets = max(_FEWEST_PACKETS, min(_MOST_PACKETS, affordable, span.offered))
         sending_s = self._packets * PACKET_BITS / max(self._cut_bps, 1e5)
@@ -103,7 +97,11 @@ class LossTrial:
         return max(paced_bps, self._arrived_bps) / (1 - self.witness.usual_loss)
 
     def rate_bps(self, sent: Sent) -> float:
-        return self._cut_bps
+        return self._cut_bps / 4 if sent.at < self._dip_until else self._cut_bps
+
+    def dip(self) -> None:
+        """Begin with a round trip at a far lower rate. It shows if the floor has been a full buffer all along."""
+        self._dip_until = self._began + self.witness.rtt_s
 
     def observe(self, arrival: Arrival) -> bool:
         """Returns whether the trial is over."""
