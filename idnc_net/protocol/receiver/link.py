@@ -39,7 +39,6 @@ class Link:
         self.presence = Presence.RUNNING
         self.bye: Bye | None = None
         """One that came when this receiver seemed to have everything."""
-        self.has_had_pass = False
         self.has_missed_some = False
         """The latest silence was a break in the path, through which the sender went on."""
         self._number = number

@@ -10,21 +10,19 @@ from collections import Counter, deque
 from dataclasses import replace
 from math import inf
 
-from idnc_net.protocol.advice import REFUSALS, WRONG_DATA, Obstacle, gaps_cause, parting_cause
+from idnc_net.errors import IdncError
+from idnc_net.protocol.advice import REFUSALS, Obstacle, gaps_cause, parting_cause
 from idnc_net.protocol.blocks.assembler import Stock
-from idnc_net.protocol.blocks.records import BadRecord
 from idnc_net.protocol.events import (
     Abandon,
     Address,
-    Begin,
     Commit,
-    Discard,
     Notice,
     Prepare,
     ReceiverEvent,
-    Rewind,
 )
 from idnc_net.protocol.receiver.choice import Choice, Step
+from idnc_net.protocol.receiver.delivery import Delivery
 from idnc_net.protocol.receiver.discovery import Discovery
 from idnc_net.protocol.receiver.link import Link, Presence
 from idnc_net.protocol.receiver.reception import Reception
@@ -61,8 +59,6 @@ _RESTART_AFTER_S = 1.0  # of silence, before a restarted sender is looked for
 _APPEAL_S = 3.0  # for which a receiver that was dropped as unheard tries to be heard again
 _FAREWELL_S = 1.0  # for which a failure is repeated to the sender
 _GOODBYES = 3  # nothing confirms them, and a sender that misses all waits out its timeout
-_NOT_A_PREFIX = Notice("warning", "the partial copy is not of this source: starting over")
-_DIFFERS = "the length or the hash differs from the sender's"
 _OVER = (State.PARTING, State.DONE)
 
 
@@ -83,9 +79,10 @@ class Receiver:
             settings.key, receiver + 1, lambda *what: self._unsent.append(what), self.events.append
         )
         self._choice = Choice(self._settings, rivals, now)
-        self._output: Output | BlockOutput | None = None
-        self._reception: Reception | None = None
-        """Of the latest pass."""
+        self._delivery: Delivery | None = None
+        """Set once the output is open."""
+        self._current: Reception | None = None
+        """Its pass, while it is RECEIVING or COMMITTING."""
         self._ending, self._cause = Phase.FAILED, ""
         """These count from PARTING on."""
         self._began = self._now = self._tick_at = self._give_up_at = now
@@ -107,12 +104,17 @@ class Receiver:
         return self.link.codec.transfer if self.link and self.link.presence is not Presence.CUT_OFF else None
 
     @property
-    def _current(self) -> Reception | None:
-        return self._reception if self.state in (State.RECEIVING, State.COMMITTING) else None
+    def _output(self) -> Output | BlockOutput:
+        return self._delivery.output if self._delivery else Output()
+
+    @property
+    def _reception(self) -> Reception | None:
+        """Of the latest pass."""
+        return self._delivery.reception if self._delivery else None
 
     @property
     def _has_written(self) -> bool:
-        return self._output is not None and self._output.has_grown
+        return self._delivery is not None and self._delivery.output.has_grown
 
     def landing(self) -> Landing | None:
         """Where the socket may put the payloads of the next batch."""
@@ -137,40 +139,21 @@ class Receiver:
 
     def read(self, now: float) -> memoryview | None:
         """The next bytes in order, if there are any. They lie in the ring, and stay valid until `release`."""
-        if self.state is not State.RECEIVING:
-            return None
-        reception, output, link = self._reception, self._output, self.link
-        assert reception and output and link
-        if isinstance(output, BlockOutput):
-            if output.is_counting:
-                return None
-            while (chunk := reception.read(now)) is not None:
-                if chunk:
-                    return chunk
-            if reception.reached_end or output.assembler.is_complete:
-                self.events += output.count(reception.reached_end)
+        if self.state is not State.RECEIVING or self._delivery is None:
             return None
         try:
-            while (chunk := reception.read(now)) is not None:
-                if output.pass_on(chunk) or link.announce.framing:  # a message may be empty
-                    if (length := link.announce.length) is None or output.offset <= length:
-                        return chunk
-                    self._reject("more arrived than the sender announced", now)
-                    return None
-        except BadRecord as error:
+            chunk = self._delivery.read(now)
+        except IdncError as error:
             self.fail(str(error), now)
             return None
-        if end := reception.reached_end:
-            if output.verify(end):
-                self._commit()
-            else:
-                self._reject(_DIFFERS, now)
-        return None
+        if self._delivery.is_complete:
+            self._commit()
+        return chunk
 
     def release(self, borrowed_bytes: int = 0, is_full: bool = False) -> None:
         """The sink has finished with all that was read, except the last so many bytes. A full one wakes the driver."""
-        if self._reception:
-            self._reception.release(borrowed_bytes, is_full)
+        if self._current:
+            self._current.release(borrowed_bytes, is_full)
 
     def rest_s(self, now: float) -> float:
         """How long the driver may leave its socket unread."""
@@ -186,28 +169,28 @@ class Receiver:
 
     def prepared(self, output: Output | BlockOutput, now: float) -> None:
         if self._choice.is_made:
-            self._output = output
+            self._delivery = Delivery(output, self.events.append)
             self._voice.speak_up(now)
 
     def stock_taken(self, stock: Stock, now: float) -> None:
-        output, link = self._output, self.link
-        if not (isinstance(output, BlockOutput) and output.is_counting and link) or self._is_settled:
+        delivery, link = self._delivery, self.link
+        if not (delivery and link) or self._is_settled:
             return
-        output.stock, output.is_counting = stock, False
-        self.events += [Notice("warning", stock.warning)] if stock.warning else []
-        if stock.is_wrong:
-            self._reject(_DIFFERS, now)
-        elif stock.seal and self.state is State.RECEIVING:
-            output.seal = stock.seal
+        try:
+            is_news = delivery.take_stock(stock, is_in_pass=self.state is State.RECEIVING)
+        except IdncError as error:
+            self.fail(str(error), now)
+            return
+        if delivery.is_complete:
             self._commit()
-        else:
+        elif is_news:
             self._enter(State.WAITING)
             self._voice.speak_up(now)
             if link.bye:
                 self._on_bye(link, link.bye, now)
 
     def committed(self, now: float) -> None:
-        skipped = self._output.skipped if self._output else 0
+        skipped = self._output.skipped
         self._end(Phase.VERIFIED, gaps_cause(skipped) if skipped else "", now)
 
     def fail(self, cause: str, now: float) -> None:
@@ -237,14 +220,14 @@ class Receiver:
         elif now >= self._voice.status_at:
             is_parting = self.state is State.PARTING
             self._voice.back_off(now, link.heartbeat_s, 1.2 if is_parting else 2)
-            is_open = self._output.stock if isinstance(self._output, BlockOutput) else self._output
+            is_open = self._delivery and self._delivery.is_ready
             phase = Phase.READY if is_open and link.datagram_bytes else Phase.PREPARING
             status = self._status(link.order.number, self._ending if is_parting else phase)
             feedback.append((self._voice.pack(link.codec, status), link.address))
         return feedback
 
     def result(self) -> ReceiveResult:
-        link, output, is_verified = self.link, self._output or Output(), self._ending is Phase.VERIFIED
+        link, output, is_verified = self.link, self._output, self._ending is Phase.VERIFIED
         if self.state in _OVER:
             outcome = (
                 (Outcome.GAPS if output.skipped else Outcome.VERIFIED) if is_verified else Outcome.FAILED
@@ -262,22 +245,18 @@ class Receiver:
     def _enter(self, state: State) -> None:
         assert state in TRANSITIONS[self.state], f"{self.state} to {state}"
         self.state = state
+        self._current = self._reception if state in (State.RECEIVING, State.COMMITTING) else None
 
     def _on_datagram(self, datagram: bytes, address: Address, now: float, is_unicast: bool) -> None:
         header, link, tether = read_header(datagram), self.link, self.tether
-        if header.kind == Kind.OFFER and is_unicast:
+        if header.kind == Kind.OFFER:
+            if not is_unicast:
+                raise Malformed("other transfer")
             tether.on_offer(header, datagram, address, link, now)
             return
-        is_tethered = tether.codec is not None and header.transfer == tether.codec.transfer
-        if is_tethered and not is_unicast:
-            tether.heard_multicast(now)
-        elif is_tethered and header.kind == Kind.SIZER:
-            tether.sized_bytes += len(datagram)
-        if self._settings.senders:
-            if not (is_tethered and tether.address):
-                raise Malformed("other transfer")
-            address = tether.address  # the one that is known to be reached
-        elif header.kind in KINDS:
+        if tether.due < inf:
+            address = tether.screen(header, len(datagram), address, is_unicast, now)
+        if header.kind in KINDS and not self._settings.senders:
             self._choice.rivals.hear(header, datagram, address, now)
         if link is None or header.transfer != link.codec.transfer or header.is_feedback:
             self._on_stranger(header, datagram, address, now)
@@ -286,8 +265,6 @@ class Receiver:
         if isinstance(message, tuple | Coded):
             self._on_transmission(message, now)
             return
-        if header.kind == Kind.OFFER:
-            raise Malformed("other transfer")
         link.accept(header.number, address, now)
         match message:
             case Probe() if current := self._current:
@@ -296,8 +273,12 @@ class Receiver:
                 for order in orders:
                     if order.receiver == self._voice.id and order.number > link.order.number:
                         self._obey(link, order, now)
-                    elif order.number == link.order.number and isinstance(self._output, BlockOutput):
-                        self._on_wants_heard(self._output, order, now)
+                    elif (
+                        order.number == link.order.number
+                        and self._delivery
+                        and self._delivery.hear_again(order)
+                    ):
+                        self._voice.speak_up(now)
             case Sizer() if not link.datagram_bytes:
                 link.measure(message)
                 if link.datagram_bytes:
@@ -343,23 +324,17 @@ class Receiver:
             return
         link.order, link.ordered_at = order, now
         self._enter(State.WAITING)
-        if isinstance(self._output, BlockOutput):
-            self._output.wants_at = 0
-            self.events += self._output.count(None)
+        if self._delivery:
+            self._delivery.interrupt()
         if order.verdict is Verdict.WAIT:
             link.measure_afresh()
             self._voice.speak_up(now)
-        elif order.verdict is Verdict.GO and self._output:
-            self._go(link, self._output, now)
+        elif order.verdict is Verdict.GO and self._delivery:
+            self._go(link, self._delivery, now)
         elif order.reason is Reason.UNHEARD and link.can_resume:
             self._voice.speak_up(now)  # if that is heard, the sender takes it back for a further pass
         else:
             self._accept_refusal(link, now)
-
-    def _on_wants_heard(self, output: BlockOutput, order: Order, now: float) -> None:
-        if order.wants_at != output.wants_at:
-            output.wants_at = order.wants_at
-            self._voice.speak_up(now)
 
     def _commit(self) -> None:
         self._enter(State.COMMITTING)
@@ -375,26 +350,14 @@ class Receiver:
         link.presence = Presence.CUT_OFF if link.order.reason is Reason.UNHEARD else Presence.GONE
         self.fail(REFUSALS[link.order.reason], now)
 
-    def _go(self, link: Link, output: Output | BlockOutput, now: float) -> None:
-        order, announce, is_same_sender = link.order, link.announce, link.has_had_pass
-        if isinstance(output, Output) and announce.may_skip and self._reception:
-            output.rejoin(order, is_same_sender)
+    def _go(self, link: Link, delivery: Delivery, now: float) -> None:
+        self._began = self._began if delivery.reception else now
+        try:
+            delivery.begin(link, self._settings.buffer_packets, now)
+        except IdncError as error:
+            self.fail(str(error), now)
         else:
-            if isinstance(output, BlockOutput):
-                self.events.append(Begin(None if order.records else order.offset))
-            elif not output.continues(order):
-                if not output.rewind():
-                    self.fail(
-                        "what was written differs from the restarted sender's file: receive it afresh", now
-                    )
-                    return
-                self.events += [_NOT_A_PREFIX, Rewind()]
-            output.follow(order, announce)
-        link.has_had_pass = True
-        if self._reception is None:
-            self._began = now
-        self._reception = Reception(order, announce, output, self._settings.buffer_packets, now)
-        self._enter(State.RECEIVING)
+            self._enter(State.RECEIVING)
 
     def _on_bye(self, link: Link, bye: Bye, now: float) -> None:
         if self._is_settled or self._has_everything():
@@ -443,10 +406,8 @@ class Receiver:
             self._start_over("the sender is silent, and another offers its name", now)
         elif silent_s > self._timeout_s and self._is_patient_viewer(link):
             if link.presence is not Presence.STOPPED:
-                link.presence, silent = (
-                    Presence.STOPPED,
-                    f"the sender has been silent for {self._timeout_s:g} s",
-                )
+                link.presence = Presence.STOPPED
+                silent = f"the sender has been silent for {self._timeout_s:g} s"
                 self.events.append(Notice("warning", f"{silent}: waiting for it to come back"))
         elif silent_s > self._timeout_s:
             was_stopped, link.presence = link.presence is Presence.STOPPED, Presence.CUT_OFF
@@ -491,15 +452,11 @@ class Receiver:
             self._unsent += [(self._voice.pack(self.link.codec, leaving), self.link.address)] * _GOODBYES
         self.events += [Notice("warning", f"{why}: nothing was written, so waiting again"), Abandon()]
         self._enter(State.SEARCHING)
-        self.link = self._output = self._reception = None
+        self.link = self._delivery = None
         self._choice.is_made = False
         self._voice.change_id()
         self.tether.begin_again(now)
         self._discovery.begin_again(self._voice.id, why, preferred, now)
-
-    def _reject(self, cause: str, now: float) -> None:
-        self.events.append(Discard())
-        self.fail(f"{cause}, {WRONG_DATA}", now)
 
     def _end(self, phase: Phase, cause: str, now: float) -> None:
         if self.state not in _OVER:
@@ -510,9 +467,7 @@ class Receiver:
 
     def _status(self, order: int, phase: Phase) -> Status:
         datagram_bytes = self.link.datagram_bytes if self.link else 0
-        status = status_of(
-            self._settings, self._output or Output(), order, phase, datagram_bytes, self._cause
-        )
+        status = status_of(self._settings, self._output, order, phase, datagram_bytes, self._cause)
         return (
             replace(status, tally=self._reception.tally)
             if self._reception and phase > Phase.READY

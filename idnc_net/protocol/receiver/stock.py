@@ -5,6 +5,8 @@ The assembler runs where the sink does, perhaps in a thread. This only reads its
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from idnc_net.protocol import hashing
 from idnc_net.protocol.blocks.assembler import Assembler, Stock
 from idnc_net.protocol.blocks.records import Seal
@@ -56,12 +58,11 @@ class BlockOutput:
     def follow(self, order: Order, announce: Announce) -> None:
         self.attributes, self.stock = announce.attributes or self.attributes, None
 
-    def count(self, end: End | None) -> list[TakeStock]:
+    def count(self, end: End | None, emit: Callable[[TakeStock], None]) -> None:
         """Its part in a pass is over."""
-        if self.stock or self.is_counting:
-            return []
-        self.is_counting = True
-        return [TakeStock(Seal(end.sha256, end.root) if end and end.root else None)]
+        if not (self.stock or self.is_counting):
+            self.is_counting = True
+            emit(TakeStock(Seal(end.sha256, end.root) if end and end.root else None))
 
     def holding(self, datagram_bytes: int) -> Holding:
         """With the next piece of its wants, if a size of datagram is given."""

@@ -16,6 +16,7 @@ from idnc_net.protocol.receiver.link import Link
 from idnc_net.protocol.receiver.voice import Voice
 from idnc_net.protocol.settings import ReceiverSettings
 from idnc_net.protocol.wire.asking import FIRST_ASK_BYTES, LATER_ASK_BYTES
+from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.codec import STRANGERS, Codec, Header
 from idnc_net.protocol.wire.messages import Ask, Malformed, Offer
 from idnc_net.text import printable
@@ -37,7 +38,7 @@ class Tether:
         self.offer: Offer | None = None
         self.finding = ""
         """Why the sender that --from names gives no transfer, if that is known."""
-        self.sized_bytes = 0
+        self._sized_bytes = 0
         self.due = now if settings.senders else inf
         self._settings, self._voice, self._emit = settings, voice, emit
         self._began = self._tied_at = now
@@ -64,6 +65,19 @@ class Tether:
         if now - self._heard_at > _DEAF_S:
             self._hearing_since = now if self._heard_at > -inf else -inf
         self._heard_at = now
+
+    def screen(self, header: Header, size: int, address: Address, is_unicast: bool, now: float) -> Address:
+        """Note how a datagram came. With --from, refuse another transfer's, and give the address that was asked."""
+        is_tied = self.codec is not None and header.transfer == self.codec.transfer
+        if is_tied and not is_unicast:
+            self.heard_multicast(now)
+        elif is_tied and header.kind == Kind.SIZER:
+            self._sized_bytes += size
+        if not self._settings.senders:
+            return address
+        if not (is_tied and self.address):
+            raise Malformed("other transfer")
+        return self.address
 
     def on_offer(
         self, header: Header, datagram: bytes, address: Address, link: Link | None, now: float
@@ -108,7 +122,7 @@ class Tether:
         if self.codec and self.address:
             held_us = round(min(3600.0, now - self._offered_at) * 1e6)
             cookie = self.offer.cookie if self.offer else b""
-            ask = Ask(LATER_ASK_BYTES, cookie, is_deaf, max(0, held_us), self.sized_bytes % (1 << 32))
+            ask = Ask(LATER_ASK_BYTES, cookie, is_deaf, max(0, held_us), self._sized_bytes % (1 << 32))
             asks.append((self._voice.pack(self.codec, ask), self.address))
             if (
                 self.offer

@@ -17,7 +17,7 @@ from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.sender.spares import Load
 from idnc_net.protocol.sender.window import Window
 
-_MISSED = 2e-4  # the share of packets that may be skipped, a fifth of what a viewer would notice
+_MISSED = 5e-4  # the share of packets that may be skipped. Spares cost too many bytes to spend on fewer
 _NOTICE_S = 0.004  # from a lost transmission to the next, which reveals it, and through both hosts
 _LONGEST_WAIT_SHARE = 0.1  # of the latency, for a probe or for reports to gather
 _BUDGET_SHARE, _SAVED_SHARE, _LEAST_SAVED = (
