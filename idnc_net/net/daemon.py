@@ -130,9 +130,13 @@ class Daemon(Generic[Result]):
         except asyncio.CancelledError:
             self._stop()
             self.step()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_STOP_S):
-                    await self._ended.wait()
+            try:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_STOP_S):
+                        await self._ended.wait()
+            finally:
+                self._stop()  # if it has not ended even now, as after a second signal
+                self.step()
             raise
         finally:
             self._running = False

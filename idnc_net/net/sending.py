@@ -136,10 +136,11 @@ class Sending(Daemon[SendResult]):
 
     def _stop(self) -> None:
         """An endless source has no other end, so its viewers are given a moment to verify what they have."""
-        if not (self._source.is_endless and self._reading):
+        reading, self._reading = self._reading, None
+        if not (self._source.is_endless and reading):
             self._machine.stop(self._loop.time())
             return
-        self._reading.cancel()
+        reading.cancel()
         self._machine.finish(self._source.reader(None).hashes(), self._loop.time())
         self._spawn(self._stop_soon())
 
@@ -185,6 +186,12 @@ class Sending(Daemon[SendResult]):
                 self.step()
                 if self._reading is not asyncio.current_task():  # that step began another pass
                     return
+            if (
+                plan and plan.seal and machine.has_backlog
+            ):  # on a slow link, reading is seconds ahead of sending
+                while machine.has_backlog:
+                    await asyncio.sleep(_TURN_S)
+                await self._source.check_unchanged()
         except OSError as error:
             raise _unreadable(error) from None
         machine.finish(reader.hashes(), self._loop.time())

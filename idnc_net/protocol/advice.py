@@ -57,5 +57,9 @@ def parting_cause(bye: Bye) -> str:
     return causes[bye.ending]
 
 
-def gaps_cause(skipped: int) -> str:
+def gaps_cause(skipped: int, was_cut_off: bool) -> str:
+    if was_cut_off:
+        return (
+            "the stream has gaps, since it broke off and was joined again: how much is missing is not known"
+        )
     return f"the stream has gaps, since {skipped:,} of its packets could not arrive within the latency"

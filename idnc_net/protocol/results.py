@@ -127,6 +127,10 @@ class SendResult:
         lacking = [r for r in counted if r.outcome is not Outcome.VERIFIED]
         total = max(len(counted), self.expected or 0)
         tally = f"{len(counted) - len(lacking)} of {total} receivers verified the transfer"
+        if gapped := sum(r.outcome is Outcome.GAPS for r in counted):
+            tally += f", and {gapped} reached its end with gaps"
+        if not (total or self.cause) and self.sha256:
+            return "the stream has ended, with no viewer left"
         if self.cause:
             return f"{self.cause} ({tally})" if counted else self.cause
         has_leavers = any(r.outcome is Outcome.LEFT for r in self.receivers)

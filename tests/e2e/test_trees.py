@@ -86,6 +86,14 @@ def test_a_killed_receiver_resumes_a_tree(site, tree):
     assert picture(site.directory / "a") == picture(tree.parent)
 
 
+def test_a_file_that_changes_after_it_was_read_ahead_fails_the_transfer(site, tree):
+    receiver, sender = site.receive("a"), site.send(tree, "--receivers", 1, "--rate", "5M")
+    until(lambda: size_of(site.copy("a", ".llama.idnc-tree-v1/llama/weights")))
+    (tree / "small 1").write_bytes(b"changed")
+    for process in (sender, receiver):
+        process.ends(1, "small 1 changed while it was being sent")
+
+
 def test_a_sparse_file_stays_sparse_and_its_holes_do_not_cross(site):
     with open(source := site.directory / "data.bin", "wb") as file:
         file.write(bytes(1 << 20) + b"data")

@@ -173,6 +173,7 @@ def test_a_viewer_goes_on_with_a_restarted_sender():
     show.room.start(show.sender, START_S + 1.5)
     show.run()
     assert show.viewers[0].said("has restarted") and show.viewers[0].machine.result().status == 4
+    assert "is not known" in show.viewers[0].machine.result().cause
 
 
 def test_a_lost_end_is_skipped_too():
@@ -199,11 +200,12 @@ def test_the_senders_clock_may_be_anywhere_and_drift():
         ({"rtt_s": 0.15}, "shorter than the path allows"),
         ({"link_bps": 4e6}, "faster than the path"),
         ({"rate_bps": 4e6}, "faster than the path"),
+        ({"loss": 0.4}, "loses more than can be repaired"),
         ({}, None),
     ],
 )
 def test_warnings(how, warning):
-    show = Show([0.03] * 2, latency_s=0.1, seconds=7, **how).run()
+    show = Show([how.pop("loss", 0.03)] * 2, latency_s=0.1, seconds=5.5, **how).run()
     said = [
         notice.message
         for notice in show.sender.notices

@@ -59,14 +59,14 @@ def savings(result: SendResult) -> str:
     used, plain = result.transmissions, result.plain_transmissions
     # The computed figure takes every packet sent to every receiver, and ours may still have repairs to come.
     bound = "up to " if result.status else ""
-    saved = f", {bound}{1 - used / plain:.0%} saved" if plain > used else ""
+    saved = f", {bound}{1 - used / plain:.0%} saved" if 0.995 * plain > used else ""
     return f"Transmissions: {used:,}{saved}; plain resending: {plain:,} (computed)"
 
 
 def sender_view(
     result: SendResult, rates_bps: Mapping[str, float], command: str, size: ConsoleDimensions
 ) -> Iterator[Text]:
-    length = "a pipe" if result.length is None else format_size(result.length)
+    length = "a stream" if result.length is None else format_size(result.length)
     joined = f"{len(result.receivers)}{f' of {result.expected}' if result.expected else ''} joined"
     stage = f"pass {result.passes}" if result.passes else "waiting to start"
     name = fit(printable(result.name), 28).rstrip()

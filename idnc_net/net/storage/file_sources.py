@@ -16,14 +16,14 @@ from idnc_net.net.storage.sources import Reader, Source
 from idnc_net.net.storage.worker import Worker
 from idnc_net.protocol.blocks.composer import Composer, Plan
 from idnc_net.protocol.blocks.layout import Layout, Place, block_bytes_for
-from idnc_net.protocol.blocks.original import BytesFiles, Files, Original
+from idnc_net.protocol.blocks.original import BytesFiles, Files, Original, Steps, T
 from idnc_net.protocol.hashing import Hashes
 from idnc_net.protocol.wire.limits import MAX_BLOCKS
 from idnc_net.protocol.wire.messages import Blocks
 from idnc_net.text import printable
 
 _TAGGED_BYTES = 1 << 20
-_TURN_STEPS = 32  # of hashing a prefix, between which a pass may read
+_TURN_STEPS = 128  # of a long task, between which a pass may read
 
 
 class ReplayableSource(Source):
@@ -43,19 +43,25 @@ class ReplayableSource(Source):
         return _PassReader(Composer(self._original, plan), self._worker)
 
     async def hash_prefix(self, length: int) -> Hashes:
-        found: list[Hashes] = []
+        return await self._in_turns(self._original.hash_prefix(length))
 
-        def hashing() -> Iterator[None]:
-            found.append((yield from self._original.hash_prefix(length)))
-
-        steps = hashing()
-        while not found:
-            await self._worker.call(lambda: list(islice(steps, _TURN_STEPS)))
-        return found[0]
+    async def check_unchanged(self) -> None:
+        await self._in_turns(self._original.check())
 
     def close(self) -> None:
         self._worker.post(self._release)
         self._worker.close()
+
+    async def _in_turns(self, work: Steps[T]) -> T:
+        found: list[T] = []
+
+        def working() -> Iterator[None]:
+            found.append((yield from work))
+
+        steps = working()
+        while not found:
+            await self._worker.call(lambda: list(islice(steps, _TURN_STEPS)))
+        return found[0]
 
     def _release(self) -> None:
         """Runs in the thread, after the last read."""

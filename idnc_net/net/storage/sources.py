@@ -51,5 +51,8 @@ class Source:
     async def hash_prefix(self, length: int) -> Hashes:
         raise NotImplementedError
 
+    async def check_unchanged(self) -> None:
+        """Of one that can be read again, and has been read to its end. Raises if it has changed since."""
+
     def close(self) -> None:
         """Most sources hold nothing."""

@@ -108,12 +108,15 @@ class Original:
         """It first makes sure that the source is still as it was read."""
         hashes = yield from self.hash_prefix(sum(self.layout.sizes))
         table = yield from self._table(uses_blake3)
+        yield from self.check()
+        return Seal(hashes.sha256, digest_of(uses_blake3, self.listing or b"", table)), hashes
+
+    def check(self) -> Steps[None]:
         for file in self._files.suspects():
             yield
             for block in () if file is None else self.layout.blocks_of(file):
-                self.load(block, self._scratch, uses_blake3)
+                self.load(block, self._scratch, self._usual)
                 yield
-        return Seal(hashes.sha256, digest_of(uses_blake3, self.listing or b"", table)), hashes
 
     def hash_prefix(self, length: int) -> Steps[Hashes]:
         """Of a single file's first bytes. A tree has only one hash, which covers its listing and its blocks."""

@@ -191,7 +191,7 @@ class Receiver:
 
     def committed(self, now: float) -> None:
         skipped = self._output.skipped
-        self._end(Phase.VERIFIED, gaps_cause(skipped) if skipped else "", now)
+        self._end(Phase.VERIFIED, gaps_cause(skipped, self._output.was_cut_off) if skipped else "", now)
 
     def fail(self, cause: str, now: float) -> None:
         self._end(Phase.FAILED, cause, now)

@@ -19,7 +19,7 @@ from idnc_net.protocol.wire.messages import Announce, End, Holding, Order
 
 
 class BlockOutput:
-    live_from, skipped = None, 0
+    live_from, skipped, was_cut_off = None, 0, False
 
     def __init__(self, announce: Announce, shelf: Shelf) -> None:
         """This looks at what the shelf holds, so it is made where the sink runs."""

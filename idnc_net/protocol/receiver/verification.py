@@ -22,6 +22,7 @@ class Output:
         """The latest told: the file's mode may have been changed before its sender was restarted."""
         self.skipped, self.wait_s = 0, 0.0
         """Of a framed stream: the packets that it has given up, and how late it has lately passed the others on."""
+        self.was_cut_off = False
         self._rewindable = rewindable
         self._crc = 0
         self._announced_length: int | None = None
@@ -62,6 +63,7 @@ class Output:
     def rejoin(self, order: Order, is_same_sender: bool) -> None:
         """In place of `follow`, for a viewer that was cut off. It can only estimate what it has missed."""
         if self.skipped or order.offset != self.offset or not is_same_sender:
+            self.was_cut_off = True
             missed_bytes = order.offset - self.offset if is_same_sender else 0
             self.skipped = max(self.skipped + 1, missed_bytes // order.payload_bytes)
 

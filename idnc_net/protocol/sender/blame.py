@@ -97,9 +97,7 @@ class Blame:
                 is_decisive = would_do or row in self._confirmed_links
                 causes[row] = Finding(f"it loses {loss:.0%} of the packets", goodput_bps, is_decisive)
             elif row in self._confirmed_links:
-                causes[row] = Finding(
-                    "its link is the slowest", self._confirmed_links[row] / _HEADERS / self._pass.copies
-                )
+                causes[row] = Finding("its link is the slowest", self._confirmed_links[row] / _HEADERS)
             elif is_host_calm and waits[row] > 2 * _MUCH * period_s and row.buffer_packets >= self._ample:
                 causes[row] = Finding("it is slow to answer, so its host may be busy", goodput_bps)
         return causes
@@ -127,10 +125,10 @@ class Blame:
         elif now >= self._compare_at and current.is_bulk and not current.controller.is_trying:
             rate_bps = max(
                 2 * (current.controller.growth.limit_bps or current.controller.rate_bps),
-                _WIRE_FACTOR * self._min_rate_bps * current.copies,
+                _WIRE_FACTOR * self._min_rate_bps,
             )
             paths, packet_bytes = (
                 [row.path for row in current.rows],
-                current.window.payload_bytes * current.copies,
+                current.window.payload_bytes,
             )
             current.compare(Comparison(paths, rate_bps, packet_bytes, turn_s(len(paths)), now), now)

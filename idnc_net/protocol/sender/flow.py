@@ -16,7 +16,7 @@ from idnc_net.protocol.sender.row import Row
 
 _NEXT, _LIMIT, _SERIAL, _SOCKET_LIMIT = map(attrgetter, ("next", "limit", "serial", "socket_limit"))
 _REVIEW_S = 0.05
-_FIRST_PACKETS, _OPENING = 192, 8
+_FIRST_PACKETS, _FEWEST_FIRST_PACKETS, _OPENING = 192, 48, 8
 # What waits in a socket is not on the way. So much of the least round trip is spent in the hosts, and so much of the
 # usual one may be the time that the sender itself took over a batch.
 _HOSTS_S, _SENDING_S = 0.0002, 0.005
@@ -32,6 +32,8 @@ class Flow:
         """Everyone has the packets below the one, and has reported on the transmissions below the other."""
         self.rtt_s = 0.0
         """The longest."""
+        self.copies = 1
+        """Of each transmission."""
         self.burst_packets = 0
         """The smallest socket holds so many."""
         self.report_packets = 0
@@ -58,7 +60,9 @@ class Flow:
             limit = max(min(map(_SOCKET_LIMIT, rows)), self.reported_serial + self._unreported)
             # At first nothing is known of the path, and it may carry a hundredth of the rate.
             opening = (
-                self._first_serial + _FIRST_PACKETS + _OPENING * (self.reported_serial - self._first_serial)
+                self._first_serial
+                + max(_FEWEST_FIRST_PACKETS, _FIRST_PACKETS // self.copies)
+                + _OPENING * (self.reported_serial - self._first_serial)
             )
             self._is_opening = opening < limit + self._on_the_way
             self.serial_limit = min(limit + self._on_the_way, opening)

@@ -118,6 +118,10 @@ class Sender:
         return self._is_running_on
 
     @property
+    def has_backlog(self) -> bool:
+        return self.scheduler.current is not None and self.scheduler.current.backlog > 0
+
+    @property
     def started(self) -> bool:
         return self._admission.has_started
 

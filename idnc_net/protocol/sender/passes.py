@@ -10,8 +10,8 @@ from operator import attrgetter
 from idnc_net.protocol.cadence import turn_s
 from idnc_net.protocol.rate.arrival import Sent
 from idnc_net.protocol.rate.comparison import Comparison
-from idnc_net.protocol.rate.controller import FLOOR_BPS, Controller
-from idnc_net.protocol.rate.pacer import DEEPEST_S
+from idnc_net.protocol.rate.controller import FLOOR_BPS, INITIAL_BPS, Controller
+from idnc_net.protocol.rate.pacer import DEEPEST_S, Pacer
 from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.sender.deadline import Deadline
 from idnc_net.protocol.sender.flow import Flow
@@ -70,7 +70,10 @@ class Pass:
         )
         self.comparison: Comparison | None = None
         self._settings, self._outbox, self._tracer, self._now = settings, outbox, tracer, now
-        self.controller, self._audience = self._new_controller(), GROUP
+        self._audience, self._pace = GROUP, Pacer(outbox.pacer.rate_bps, now)
+        """The controller sets the pace of one copy, as each receiver's path sees it."""
+        self._pace.depth_s = outbox.pacer.depth_s
+        self.controller = self._new_controller()
         self._selector, self._planner = (
             Selector(settings, self.history),
             Planner(self.history, tracer is not None),
@@ -89,7 +92,7 @@ class Pass:
 
     @property
     def copies(self) -> int:
-        """Of each new packet. The rate is that of them all together."""
+        """Of each new packet."""
         return len(self._audience)
 
     @property
@@ -202,14 +205,24 @@ class Pass:
             self._send_spares(first_new, now)
         self._pause(now)
 
-    def _new_controller(self) -> Controller:
-        most_bps = self._settings.rate_bps or inf
-        least_bps = most_bps if self._settings.fixed_rate else FLOOR_BPS
+    def _new_controller(self, total_bps: float | None = None) -> Controller:
+        settings = self._settings
+        most_bps = (settings.rate_bps or inf) / self.copies
+        least_bps = most_bps if settings.fixed_rate else min(FLOOR_BPS, most_bps)
         sent = Sent(self._now, self.history.serial, self.history.wire_bytes)
-        return Controller(self._outbox.pacer, least_bps, most_bps, sent)
+        controller = Controller(self._pace, least_bps, most_bps, sent)
+        controller.rate_bps = max(
+            least_bps, min(most_bps, (total_bps or settings.rate_bps or INITIAL_BPS) / self.copies)
+        )
+        return controller
 
     def _regroup(self) -> None:
-        self._audience = _audience_of(self.rows)
+        copies_before, self._audience = self.copies, _audience_of(self.rows)
+        if (
+            self.copies != copies_before
+        ):  # the sender's own link may be the limit, so it gets no more than it had
+            self.controller = self._new_controller(self.controller.rate_bps * copies_before)
+            self.comparison, self.flow.copies = None, self.copies
         self._planner.names_targets = bool(self._tracer or self.deadline) or self._audience is not GROUP
         self._has_news = True
         self.last_repair, settings = None, self._settings
@@ -219,14 +232,14 @@ class Pass:
 
     def _refresh(self, now: float) -> None:
         flow, history, controller, deadline = self.flow, self.history, self.controller, self.deadline
-        packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes) * self.copies
+        packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes)
         if now >= self._review_at and self._settings.size is None:
             self._review(now)
         if deadline:
             self._expire(deadline, now)
         if self._has_news:
             flow.refresh(controller.growth.sent_bps / packet_bits, now, self._has_grown)
-            self._outbox.pacer.most_bytes = flow.burst_packets * packet_bits / 8
+            self._outbox.pacer.most_bytes = flow.burst_packets * packet_bits * self.copies / 8
             self._has_news = self._has_grown = False
             self._note_wants()
             if not self._planner.is_under_way:
@@ -238,11 +251,12 @@ class Pass:
         sent, pacer = Sent(now, history.serial, history.wire_bytes), self._outbox.pacer
         if deadline and (witness := deadline.witness):
             controller.update(sent, witness.serial, witness.path.rtt_s)
-            pacer.rate_bps = min(
-                self._settings.rate_bps or inf, max(pacer.rate_bps, deadline.least_bps(packet_bits))
-            )
         else:
             controller.update(sent, flow.reported_serial, flow.rtt_s)
+        pacer.rate_bps, pacer.depth_s = self._pace.rate_bps * self.copies, self._pace.depth_s
+        if deadline:
+            least_bps = deadline.least_bps(packet_bits * self.copies)
+            pacer.rate_bps = min(self._settings.rate_bps or inf, max(pacer.rate_bps, least_bps))
 
     def _review(self, now: float) -> None:
         """What changes slowly on a stream."""
@@ -319,7 +333,9 @@ class Pass:
             self.flow.serial_limit - history.serial,
         )
         wire_bytes = self._outbox.add_runs(window.runs(history.serial, window.head, size), self._audience)
-        history.record(now, window.head, size, wire_bytes, self._outbox.pacer.rate_bps)
+        history.record(
+            now, window.head, size, wire_bytes // self.copies, self._outbox.pacer.rate_bps / self.copies
+        )
         if self._tracer:
             self._tracer.new(now, choice, self.rows, window.head, size)
         self.load.add(size, wire_bytes, now)
@@ -334,7 +350,8 @@ class Pass:
             wire_bytes = self._outbox.add_runs(self.window.runs(serial, indices[0], 1), audience)
         else:
             wire_bytes = self._outbox.add_coded(self.window.combine(serial, indices), audience)
-        self.history.record(now, self.window.head, 1, wire_bytes, self._outbox.pacer.rate_bps, indices)
+        pace_bps = self._outbox.pacer.rate_bps / self.copies
+        self.history.record(now, self.window.head, 1, wire_bytes // self.copies, pace_bps, indices)
         if self.deadline:
             self.deadline.charge(choice.targets)
         self._note_wants()

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import count, takewhile
 from math import prod
 
-from idnc_net.protocol.advice import BUFFER_ADVICE, gaps_cause
+from idnc_net.protocol.advice import BUFFER_ADVICE
 from idnc_net.protocol.blocks.composer import Plan
 from idnc_net.protocol.events import Notice, Read
 from idnc_net.protocol.hashing import Hashes
@@ -185,7 +185,7 @@ class Scheduler:
 
     def confirm(self, member: Member, status: Status) -> None:
         if status.tally and status.tally.skipped and self._settings.latency_s:
-            self.dismiss(member, Outcome.GAPS, gaps_cause(status.tally.skipped))
+            self.dismiss(member, Outcome.GAPS, status.cause)
             return
         if status.holding:
             is_sound = status.digest == self._roots.get(status.uses_blake3)

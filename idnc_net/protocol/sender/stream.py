@@ -17,7 +17,15 @@ from idnc_net.protocol.wire.messages import Framing
 from idnc_net.units import format_rate, format_seconds
 
 _PERIOD_S, _REMINDER_S = 2.0, 30.0
-_MISSING_SHARE, _FEWEST_PACKETS = 0.01, 20
+_MISSING_SHARE, _FEWEST_PACKETS, _QUEUE_S = 0.01, 20, 0.005
+_TOO_FAST = (
+    "the source is faster than the path, and every viewer misses some",
+    "lower the source's bit rate, or raise --rate if it is given",
+)
+_TOO_LOSSY = (
+    "the path loses more than can be repaired in time, and every viewer misses some",
+    "raise --latency; if that does not help, the source is faster than the path: lower its bit rate",
+)
 
 
 class Stream:
@@ -61,16 +69,12 @@ class Stream:
         if current is self._pass and packets >= _FEWEST_PACKETS and now >= self._warn_at:
             least = min((count - self._skipped.get(row, count) for row, count in skipped.items()), default=0)
             if max(unsent, least * (deadline.latency_s > 2 * deadline.rtt_s)) >= _MISSING_SHARE * packets:
-                self._warn_at, advice = (
-                    now + _REMINDER_S,
-                    "lower the source's bit rate, or raise --rate if it is given",
-                )
-                fields = {"source": format_rate(current.load.bps), "advice": advice}
+                is_queued = all(row.path.rtt_s > row.path.least_rtt_s + _QUEUE_S for row in skipped)
+                message, advice = _TOO_FAST if unsent or is_queued else _TOO_LOSSY
                 self._notify(
-                    Notice(
-                        "warning", "the source is faster than the path, and every viewer misses some", fields
-                    )
+                    Notice("warning", message, {"source": format_rate(current.load.bps), "advice": advice})
                 )
+                self._warn_at = now + _REMINDER_S
         self._pass, self._period_at, self._skipped = current, now, skipped
         self._tail, self._unsent = current.window.tail, deadline.unsent
 
