@@ -78,6 +78,14 @@ def test_four_deaf_receivers_share_the_senders_link():
     assert 8 * 2 * SIZE / result.seconds > 0.85 * 20e6 / 4
 
 
+@pytest.mark.parametrize("unicast", [False, True])
+def test_only_a_deaf_receiver_counts_as_deaf(unicast):
+    """Such a one leaves the group now and then, to join it afresh, which would cost any other some packets."""
+    room = mixed_room("mfu", unicast=unicast, receivers=2, rate_bps=5e6)
+    room.run(3)
+    assert [host.machine.tether.is_deaf(3) for host in room.receivers] == [False, False, True]
+
+
 def test_rate_bounds_all_copies_together():
     result = finish(mixed_room("uu", size=SIZE // 2, rate_bps=5e6))
     assert 4.5e6 < 8 * result.wire_bytes / result.seconds < 5.2e6

@@ -138,8 +138,11 @@ class Tether:
         self.due = now if codec or self._settings.senders else inf
 
     def is_deaf(self, now: float) -> bool:
+        """Without a sender to ask, it does not keep track."""
+        if self.codec is None:
+            return False
         if self._heard_at == -inf:
-            return self.codec is not None and now - self._tied_at >= _FIRST_LISTEN_S
+            return now - self._tied_at >= _FIRST_LISTEN_S
         return now - self._heard_at > _DEAF_S or self._heard_at - self._hearing_since < _DEAF_S
 
     def _is_searching(self, link: Link | None, now: float) -> bool:
