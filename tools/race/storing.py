@@ -126,7 +126,7 @@ def tree() -> Iterator[Figures]:
         for (tool, name), runs in times.items():
             seconds = statistics.median(runs)
             yield {
-                "contender": tool,
+                "contender": tool.replace("|", "into"),
                 "source": name,
                 "seconds": seconds,
                 "goodput_mbit": size * 8e-6 / seconds,
@@ -160,25 +160,30 @@ def changes() -> Iterator[Figures]:
             }
 
 
+def _come_late(source: Path, work: Path, after_s: float) -> float:
+    early, late = _fresh(work, 2)
+    send, (receive,) = _commands("idnc", source, [early])
+    with Lan(2, 100) as lan:
+        for host, output in enumerate((early, late), 1):
+            output.mkdir()
+            lan.lose(host, _LOSS, _SPARED_BYTES)
+        settle([lan.spawn(1, receive, stderr=LOG)])
+        lan.spawn(0, send, stdin=DEVNULL, stderr=LOG)
+        time.sleep(after_s)
+        began = time.monotonic()
+        seconds, _ = await_all([lan.spawn(2, [*receive[:-1], str(late)], stderr=LOG)], began)
+    return seconds if is_copy(source, late) and is_copy(source, early) else math.inf
+
+
 def latecomer() -> Iterator[Figures]:
-    """A file of 100 MB on a link of 100 Mbit/s. The latecomer's time runs from its own launch."""
+    """A file of 60 MB on a link of 100 Mbit/s. The latecomer is launched halfway, and its time runs from then."""
     with tempfile.TemporaryDirectory(prefix="race") as folder:
         work = Path(folder)
-        write_file(source := work / "file", 100_000_000, random.Random(1))
-        one_s = _copy("idnc", source, _fresh(work, 1), mbit=100)["seconds"]
-        early, late = _fresh(work, 2)
-        send, (receive,) = _commands("idnc", source, [early])
-        with Lan(2, 100) as lan:
-            for host, output in enumerate((early, late), 1):
-                output.mkdir()
-                lan.lose(host, _LOSS, _SPARED_BYTES)
-            settle([lan.spawn(1, receive, stderr=LOG)])
-            lan.spawn(0, send, stdin=DEVNULL, stderr=LOG)
-            time.sleep(min(one_s, _LIMIT_S) / 2)
-            began = time.monotonic()
-            late_s, _ = await_all([lan.spawn(2, [*receive[:-1], str(late)], stderr=LOG)], began)
-        late_s = late_s if is_copy(source, late) and is_copy(source, early) else math.inf
-        yield {"one_copy_seconds": one_s, "latecomer_seconds": late_s, "ratio": late_s / one_s}
+        write_file(source := work / "file", 60_000_000, random.Random(1))
+        for _ in range(_RUNS):
+            one_s = _copy("idnc", source, _fresh(work, 1), mbit=100)["seconds"]
+            late_s = _come_late(source, work, min(one_s, _LIMIT_S) / 2)
+            yield {"one_copy_seconds": one_s, "latecomer_seconds": late_s, "ratio": late_s / one_s}
 
 
 MEASUREMENTS = {"tree": tree, "many-files": many_files, "changes": changes, "latecomer": latecomer}
