@@ -90,7 +90,7 @@ def test_replays_do_not_keep_a_dead_peer_alive():
     dead.kill()
     room.run(1.1)
     for step in range(100):
-        room.clock.at(1.1 + step / 10, partial(sender.deliver, "host1", list(feedback)))
+        room.clock.at(1.1 + step / 10, partial(sender.deliver, room.receivers[0].address, list(feedback)))
     room.run(4.3)
     assert sender.said("receiver lost")
     sender.kill()

@@ -2,9 +2,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from idnc_net.protocol.receiver.reception import Reception
+from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.ring import Ring
 from idnc_net.protocol.wire.limits import MAX_WINDOW
-from idnc_net.protocol.wire.messages import Order, Verdict
+from idnc_net.protocol.wire.messages import Announce, Order, Verdict
 
 
 @given(st.integers(0, 40), st.lists(st.tuples(st.integers(1, 5), st.sampled_from([1, 3, 4, 4])), min_size=1))
@@ -22,14 +23,16 @@ def test_the_latest_packets_read_back_in_every_way(first, runs):
 
 
 def test_bytes_that_the_sink_has_borrowed_are_never_overwritten():
-    reception = Reception(Order(1, 1, Verdict.GO, payload_bytes=2), 100, 0)
+    reception = Reception(
+        Order(1, 1, Verdict.GO, payload_bytes=2), Announce("", "", None, b"", 548, 20), Output(), 100, 0
+    )
     reception.on_run((0, 0, 10, (b"a" * 20, 0, 2, 2)), 0)
     borrowed = reception.read(1)
-    reception.release(len(borrowed))
+    reception.release(len(borrowed), is_full=False)
     for index in range(10, 2 * MAX_WINDOW, 100):
         reception.on_run((index, index, 100, (b"b" * 200, 0, 2, 2)), 0)
         landing = reception.decoder.landing().slots
         landing[:] = b"c" * len(landing)
     assert (borrowed, reception.decoder.next) == (b"a" * 20, MAX_WINDOW)
-    reception.release(0)
+    reception.release(0, is_full=False)
     assert reception.decoder.limit == MAX_WINDOW + 10

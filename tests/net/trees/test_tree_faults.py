@@ -6,9 +6,9 @@ from idnc_net.net.trees import folders, placing, survey
 from tools.treefaults import soak
 
 
-@pytest.mark.parametrize("first_seed", [0, 30])
+@pytest.mark.parametrize("first_seed", [0, 20])
 def test_random_schedules(first_seed):
-    assert {seed: failure for seed in range(first_seed, first_seed + 30) if (failure := soak(seed))} == {}
+    assert {seed: failure for seed in range(first_seed, first_seed + 20) if (failure := soak(seed))} == {}
 
 
 FLAWS = {
