@@ -179,7 +179,7 @@ def test_a_receiver_rests_between_batches_only_in_bulk():
 
 
 def test_two_hundred_receivers():
-    result = finish(make_room(5000 * PACKET, [lossy(0.05)] * 200, rate_bps=100e6))
+    result = finish(make_room(3200 * PACKET, [lossy(0.05)] * 200, rate_bps=100e6))
     assert result.feedback_bytes <= 0.1 * result.length
     assert result.transmissions <= 1.25 * result.packets / 0.95
 

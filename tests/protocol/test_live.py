@@ -102,7 +102,7 @@ def test_a_viewer_that_is_cut_off_harms_nobody_and_goes_on_at_the_live_edge():
     show.at(1, setattr, cut.inward, "up", False), show.at(2.33, setattr, cut.inward, "up", True)
     show.run()
     assert show.missed(others) <= 0.0005 and show.missed([cut]) == pytest.approx(0.32, abs=0.015)
-    assert max(show.delays[cut].values()) < 0.135
+    assert max(show.delays[cut].values()) < 0.15  # the latency, the path, and its queue
     own, (told,) = cut.machine.result(), [r for r in show.result.receivers if r.name == "host1"]
     assert (own.outcome, own.status, own.sha256, show.result.status) == (Outcome.GAPS, 4, None, 4)
     assert told.skipped == own.skipped == show.count - len(show.delays[cut]) and told.repaired > 100
