@@ -21,7 +21,8 @@ from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from idnc_net.lab.virtual.hosts import LAN, ReceiverHost, Room
+from idnc_net.lab.virtual.hosts import ReceiverHost
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.net.storage.names import stage_name
 from idnc_net.net.trees.scanning import Scan
 from idnc_net.net.trees.shelf import TreeShelf

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 _PROGRESS_GAP_S = 0.25
 _STOP_S = 2.0
-_LOOK_GAP_S = 0.25
+_LOOK_GAP_S, _EASY_LOOK_GAP_S = 0.25, 1.0
 
 
 class Daemon(Generic[Result]):
@@ -56,7 +56,8 @@ class Daemon(Generic[Result]):
     def result(self) -> Result:
         raise NotImplementedError
 
-    def _take(self, arrivals: Arrivals) -> None:
+    def _take(self, arrivals: Arrivals) -> float:
+        """Returns how long the socket may be left unread."""
         raise NotImplementedError
 
     def _advance(self, now: float) -> float | None:
@@ -77,6 +78,11 @@ class Daemon(Generic[Result]):
     def _is_listening_in_vain(self) -> bool:
         """It waits for a peer that it does not hear."""
         raise NotImplementedError
+
+    @property
+    def _is_at_ease(self) -> bool:
+        """It hears all the time that its network works, and so need seldom look."""
+        return False
 
     async def _open_sockets(self, route: Route) -> tuple[str, dict[str, object]]:
         """Returns the message and the fields of the first line of the log."""
@@ -172,13 +178,15 @@ class Daemon(Generic[Result]):
             self._crash = self._crash or error
         self._fail(str(error) or type(error).__name__)
 
-    def _on_arrivals(self, take: Callable[[Arrivals], None], arrivals: Arrivals) -> None:
+    def _on_arrivals(self, take: Callable[[Arrivals], float], arrivals: Arrivals) -> float:
+        rest_s = 0.0
         if self._running:
             try:
-                take(arrivals)
+                rest_s = take(arrivals)
             except Exception as error:
                 self._on_error(error)
             self.step()
+        return rest_s
 
     def _on_send_error(self, error: OSError) -> None:
         if error.errno not in self._errors_told:
@@ -215,7 +223,9 @@ class Daemon(Generic[Result]):
                 await self._until_next_look()
 
     async def _until_next_look(self) -> None:
-        timer = self._loop.call_later(_LOOK_GAP_S, self._should_look.set)
+        timer = self._loop.call_later(
+            _EASY_LOOK_GAP_S if self._is_at_ease else _LOOK_GAP_S, self._should_look.set
+        )
         try:
             await self._should_look.wait()
         finally:
@@ -223,7 +233,7 @@ class Daemon(Generic[Result]):
             self._should_look.clear()
 
     async def _looked(self, route: Route | None) -> None:
-        """For what depends on more of the route than its `binding`."""
+        """For what is checked now and then, such as more of the route than its `binding`."""
 
     async def _attach(self, route: Route) -> None:
         self._route = None

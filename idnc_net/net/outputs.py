@@ -117,14 +117,18 @@ class FileSink(DescriptorSink):
     def _rewind(self) -> None:
         self._offset = 0
 
-    def _write_all(self, chunk: memoryview) -> None:
+    def _write_all(self, chunks: list[memoryview]) -> None:
         copy = self._shelf
         assert isinstance(copy, Copy)
-        if not copy.is_changed and copy.read(Place(0, self._offset, len(chunk)), is_old=True) != bytes(chunk):
-            copy.will_change(0)
-        if copy.is_changed:
-            copy.write(0, self._offset, chunk)
-        self._offset += len(chunk)
+        for chunk in chunks:
+            if not copy.is_changed and copy.read(Place(0, self._offset, len(chunk)), is_old=True) != bytes(
+                chunk
+            ):
+                copy.will_change(0)
+            if copy.is_changed:
+                copy.write(0, self._offset, chunk)
+            self._offset += len(chunk)
+            self._note_taken(len(chunk))
 
     def _commit(self) -> None:
         shelf, output = self._shelf, self._output

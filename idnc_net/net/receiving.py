@@ -73,7 +73,9 @@ class Receiving(Daemon[ReceiveResult]):
         self._direct: dict[socket.AddressFamily, Transport] = {}
         """With --from, these take the place of `_feedback`, and last as long as the daemon."""
         self._unicast_handlers = replace(
-            self._handlers, received=partial(self._on_arrivals, self._take_unicast), landing=self._landing
+            self._handlers,
+            received=partial(self._on_arrivals, partial(self._take, is_unicast=True)),
+            landing=self._landing,
         )
         sink.wake = self.step
 
@@ -106,6 +108,10 @@ class Receiving(Daemon[ReceiveResult]):
         link = self.machine.link
         return link is None or self._loop.time() - link.heard_at > _SILENCE_S
 
+    @property
+    def _is_at_ease(self) -> bool:
+        return not self._is_listening_in_vain
+
     def _chores(self) -> list[Coroutine[None, None, None]]:
         asking = [self._find_why_silent(self._named, self._named.why_silent())] if self._named else []
         return [*super()._chores(), self._renew_membership(), *asking]
@@ -113,8 +119,10 @@ class Receiving(Daemon[ReceiveResult]):
     async def _open_direct_sockets(self, named: NamedSender) -> None:
         for family in set(map(family_of, named.hosts)):
             granted = buffer_bytes(sock := direct_socket(family))
-            self._direct[family] = await open_transport(self._kind, sock, named.scope, self._unicast_handlers)
-        self.machine.resize(STANDARD_DATAGRAM, granted, self._loop.time())
+            way = self._direct[family] = await open_transport(
+                self._kind, sock, named.scope, self._unicast_handlers
+            )
+        self.machine.resize(STANDARD_DATAGRAM, granted, way.buffer_packets, self._loop.time())
         self._notify(Notice("info", "asking", {"sender": named.shown, "buffer_bytes": granted}))
 
     async def _open_sockets(self, route: Route) -> tuple[str, dict[str, object]]:
@@ -126,7 +134,7 @@ class Receiving(Daemon[ReceiveResult]):
             self._feedback = await open_transport(
                 self._kind, feedback_socket(route), scope, self._unicast_handlers
             )
-        self.machine.resize(route.datagram_bytes, granted, self._loop.time())
+        self.machine.resize(route.datagram_bytes, granted, self._group.buffer_packets, self._loop.time())
         return "listening", {"buffer_bytes": granted}
 
     async def _close_sockets(self) -> None:
@@ -136,6 +144,10 @@ class Receiving(Daemon[ReceiveResult]):
             await feedback.aclose()
         finally:
             await group.aclose()
+
+    async def _looked(self, route: Route | None) -> None:
+        ways = self._group, self._feedback, *self._direct.values()
+        self.machine.note_overflow(sum(way.take_overflow() for way in ways))
 
     def _explain(self, obstacle: Obstacle | None) -> None:
         self.machine.explain(obstacle)
@@ -150,19 +162,14 @@ class Receiving(Daemon[ReceiveResult]):
         is_known = self._why_silent and not (self.machine.tether.codec or self.machine.tether.finding)
         return Obstacle(self._why_silent, is_seen=True) if is_known else None
 
-    def _take(self, arrivals: Arrivals, is_unicast: bool = False) -> None:
+    def _take(self, arrivals: Arrivals, is_unicast: bool = False) -> float:
         for address, batch, arrived in arrivals:
             self._heard_at = arrived
             if self._loss.incoming:
                 batch = Batch.of([datagram for datagram in batch.datagrams() if not self._incoming.lost()])
             self.machine.handle(batch, address, arrived, is_unicast)
-        if not is_unicast:
-            self._group.rest(self.machine.rest_s(self._heard_at))
-
-    def _take_unicast(self, arrivals: Arrivals) -> None:
-        self._take(arrivals, is_unicast=True)
-        if self.machine.tether.is_direct:
-            self._way_to(arrivals[0][0]).rest(self.machine.rest_s(self._heard_at))
+        is_data_here = not is_unicast or self.machine.tether.is_direct
+        return self.machine.rest_s(self._heard_at) if is_data_here else 0.0
 
     def _way_to(self, address: Address) -> Transport:
         return self._direct[family_of(address.host)] if self._direct else self._feedback

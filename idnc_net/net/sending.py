@@ -87,7 +87,7 @@ class Sending(Daemon[SendResult]):
         self._listen(None)
         transport, self._transport = self._transport, Unplugged()
         try:
-            await self._doors.keep_open(None, 0, "")
+            await self._doors.aclose()
         finally:
             await transport.aclose()
 
@@ -98,11 +98,11 @@ class Sending(Daemon[SendResult]):
     def _explain(self, obstacle: Obstacle | None) -> None:
         self._machine.explain(obstacle)
 
-    def _take(self, arrivals: Arrivals) -> None:
+    def _take(self, arrivals: Arrivals) -> float:
         for address, batch, arrived in arrivals:
             for datagram in batch.datagrams():
                 self._machine.handle(datagram, address, arrived)
-        self._transport.rest(self._machine.rest_s())
+        return self._machine.rest_s()
 
     def _advance(self, now: float) -> float | None:
         machine = self._machine

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
-from idnc_net.protocol.wire.buffers import Payloads, new_memory
-from idnc_net.protocol.wire.frames import copy
+from idnc_net.protocol.wire.buffers import Bytes, Payloads, new_memory
+from idnc_net.protocol.wire.frames import combine, store
 
 
 class Ring:
@@ -21,6 +22,11 @@ class Ring:
         self._memory = new_memory(slots * slot_bytes)
         self._is_short = bytearray(slots)
         self._short_sizes = array("H", bytes(2 * slots))
+        parts = self._memory, slot_bytes, self._is_short, self._short_sizes
+        self.store: Callable[[int, int, Payloads], None] = partial(store, parts)
+        """Takes the first index, the count and the payloads. Those that lie in their slots already are not copied."""
+        self.combine: Callable[[Sequence[int], Bytes], tuple[int, bytes]] = partial(combine, parts)
+        """The XOR of these packets' lengths, and that of the packets and the bytes given."""
 
     def stretch(self, index: int, count: int) -> memoryview:
         """The slots of so many packets from this one on, or of those before the ring's end."""
@@ -38,15 +44,6 @@ class Ring:
         self._is_short[slot : slot + count] = (b"\1" if is_short else b"\0") * count
         if is_short:
             self._short_sizes[slot : slot + count] = array("H", [size]) * count
-
-    def store(self, index: int, count: int, payloads: Payloads) -> None:
-        """Payloads that lie in their slots already are not copied."""
-        slot = index % self.slots
-        fitting = min(count, self.slots - slot)
-        copy(fitting, payloads, self._memory, slot * self.slot_bytes, self.slot_bytes)
-        self.note(index, fitting, payloads[3])
-        if fitting < count:
-            self.store(index + fitting, count - fitting, after(payloads, fitting))
 
     def alike(self, index: int, count: int) -> tuple[int, Payloads]:
         """The leading packets of this range that have one size and lie in one stretch, with their number."""

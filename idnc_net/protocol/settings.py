@@ -97,6 +97,8 @@ class ReceiverSettings:
     """The largest that the interface takes."""
     buffer_bytes: int = 3 << 20
     """What the system lets the socket hold while the receiver is busy."""
+    held_packets: int = 0
+    """The standard datagrams that can wait unread, if the driver knows better than `buffer_bytes` says."""
     ignored: frozenset[int] = frozenset()
     """Transfers that an earlier receiver of the same daemon has dealt with."""
     reads_records: bool = True
@@ -109,7 +111,7 @@ class ReceiverSettings:
 
     @property
     def buffer_packets(self) -> int:
-        return packets_in(self.buffer_bytes)
+        return self.held_packets or packets_in(self.buffer_bytes)
 
 
 def packets_in(buffer_bytes: int) -> int:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from random import Random
 
-from idnc_net.lab.virtual.hosts import LAN, Room
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.wire.codec import read_header
 
 PACKET = 1375

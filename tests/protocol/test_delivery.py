@@ -9,7 +9,7 @@ from statistics import mean
 import pytest
 
 from idnc_net.coding.policies import built_in
-from idnc_net.lab.virtual.hosts import LAN
+from idnc_net.lab.virtual.room import LAN
 from idnc_net.policies import load_policy
 from idnc_net.protocol import hashing
 from idnc_net.protocol.sender.scheduler import plain_cost

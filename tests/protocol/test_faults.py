@@ -7,11 +7,12 @@ import pytest
 
 from idnc_net.coding.policy import Policy
 from idnc_net.errors import IdncError
-from idnc_net.lab.virtual.hosts import LAN
+from idnc_net.lab.virtual.room import LAN
 from idnc_net.lab.virtual.soak import Schedule, soak
 from idnc_net.protocol.blocks.composer import Composer
 from idnc_net.protocol.results import Outcome
 from idnc_net.protocol.wire.bodies import Kind
+from idnc_net.protocol.wire.frames import combine
 from idnc_net.protocol.wire.limits import MAX_WINDOW
 from idnc_net.protocol.wire.messages import Phase
 from tests.protocol.rooms import PACKET, drop, finish, lossy, make_room
@@ -42,7 +43,11 @@ def test_random_fault_schedules(first_seed):
 
 
 def test_the_soak_notices_a_wrong_byte(monkeypatch):
-    monkeypatch.setattr("idnc_net.protocol.receiver.decoder.xor", lambda payloads: payloads[0])
+    def careless(slots, indices, start):
+        length, payload = combine(slots, indices, start)
+        return length, start or payload
+
+    monkeypatch.setattr("idnc_net.protocol.ring.combine", careless)
     assert any("wrong byte" in violation for seed in range(40) for violation in Schedule(seed).run())
 
 

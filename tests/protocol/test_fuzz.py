@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from idnc_net.lab.virtual.hosts import LAN
+from idnc_net.lab.virtual.room import LAN
 from idnc_net.policies import load_policy
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.receiver.decoder import Decoder

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN, Room
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.buffers import Batch

@@ -7,8 +7,8 @@ from statistics import mean
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN, Room
 from idnc_net.lab.virtual.network import Impairment
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.results import Outcome
 from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.messages import Framing

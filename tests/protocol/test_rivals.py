@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN, Room
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.wire.sealing import Key
 from tests.protocol.rooms import finish, lossy, make_room, random_bytes, record

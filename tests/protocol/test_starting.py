@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN, Room
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.results import Outcome
 from tests.protocol.rooms import lossy, make_room, random_bytes
 

@@ -5,8 +5,8 @@ from statistics import median
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN, Room
 from idnc_net.lab.virtual.network import Impairment, Wire
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.sender.leases import LEASE_S
 from idnc_net.protocol.wire.asking import FIRST_ASK_BYTES, LATER_ASK_BYTES

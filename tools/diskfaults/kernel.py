@@ -17,7 +17,7 @@ from typing import Any
 
 from tools.diskfaults.disk import Disk, File
 
-FALLIBLE = ["open", "preadv", "write", "pwrite", "ftruncate", "fsync", "close"]
+FALLIBLE = ["open", "preadv", "write", "writev", "pwrite", "ftruncate", "fsync", "close"]
 FALLIBLE += ["link", "unlink", "replace", "mkdir", "fchmod", "fchown", "utime"]
 
 
@@ -149,6 +149,10 @@ class Kernel:
             self._disk.sync_directory(directory)
         elif not self._system.stores_at_close:
             self._store(fd, "fsync")
+
+    def _on_writev(self, call: partial[int], fd: int, parts: list[memoryview]) -> int:
+        data = memoryview(b"".join(parts))
+        return self._put(fd, data, os.lseek(fd, 0, os.SEEK_CUR), lambda part: call.func(fd, [part]))
 
     def _on_write(self, call: partial[int], fd: int, data: memoryview) -> int:
         return self._put(fd, data, os.lseek(fd, 0, os.SEEK_CUR), partial(call.func, fd))

@@ -1,8 +1,7 @@
-"""The real state machines on hosts in virtual time, with a source, sinks and a switch between them."""
+"""The real state machines on hosts in virtual time, each with its source or sink."""
 
 from __future__ import annotations
 
-import hashlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,11 +10,11 @@ from itertools import groupby
 from math import inf
 from operator import attrgetter
 from random import Random
+from typing import Protocol
 
 from idnc_net.errors import IdncError
 from idnc_net.lab.virtual.memory import MemoryShelf
 from idnc_net.lab.virtual.network import Clock, Impairment, Wire
-from idnc_net.policies import load_policy
 from idnc_net.protocol.blocks.composer import Composer
 from idnc_net.protocol.blocks.layout import Layout, block_bytes_for
 from idnc_net.protocol.blocks.original import BytesFiles, Original, finished
@@ -44,18 +43,28 @@ from idnc_net.protocol.sender.tracing import Record
 from idnc_net.protocol.settings import ReceiverSettings, SenderSettings
 from idnc_net.protocol.wire.buffers import Batch
 from idnc_net.protocol.wire.limits import MAX_MESSAGE
-from idnc_net.protocol.wire.messages import Announce, Blocks
+from idnc_net.protocol.wire.messages import Announce
 
-LAN = Impairment(delay_s=0.0002)
 _CHUNK_BYTES = 1 << 16
 
 
-class _Unicast(Address):
+class Unicast(Address):
     """The source of a datagram that came by unicast, and so to another socket."""
 
 
+class Switch(Protocol):
+    """What a host needs of its room."""
+
+    clock: Clock
+    random: Random
+    committed: int
+
+    def multicast(self, source: Address, datagrams: list[bytes]) -> None: ...
+    def unicast(self, source: Address, destination: Address, datagrams: list[bytes]) -> None: ...
+
+
 class _Host:
-    def __init__(self, room: Room, inward: Impairment, outward: Impairment) -> None:
+    def __init__(self, room: Switch, inward: Impairment, outward: Impairment) -> None:
         self.room, self.clock = room, room.clock
         self.inward = Wire(room.clock, inward, room.random.getrandbits(32))
         self.outward = Wire(room.clock, outward, room.random.getrandbits(32))
@@ -134,10 +143,12 @@ class _Host:
 class SenderHost(_Host):
     """A file is all there from the start. A pipe holds the first `written` bytes, and ends after the last."""
 
-    def __init__(self, room: Room, data: bytes, settings: SenderSettings, link: Impairment) -> None:
+    def __init__(
+        self, room: Switch, number: int, data: bytes, settings: SenderSettings, link: Impairment
+    ) -> None:
         super().__init__(room, Impairment(), link)
         self.data, self.written, self.settings = data, len(data), settings
-        self.address = Address(f"sender{len(room.senders)}", 1)
+        self.address = Address(f"sender{number}", 1)
         self.feedback_count = 0
         self._ends: deque[int] = deque()
         self.trace: Callable[[Record], None] | None = None
@@ -236,7 +247,7 @@ class ReceiverHost(_Host):
     """Its sink is a file, which survives a restart, or else a pipe. It takes `sink_bps` at most."""
 
     def __init__(
-        self, room: Room, settings: ReceiverSettings, link: Impairment, back: Impairment, is_file: bool
+        self, room: Switch, settings: ReceiverSettings, link: Impairment, back: Impairment, is_file: bool
     ) -> None:
         super().__init__(room, link, back)
         self.settings, self.is_file = settings, is_file
@@ -276,9 +287,7 @@ class ReceiverHost(_Host):
 
     def _take(self, arrivals: list[tuple[Address, list[bytes], float]]) -> float:
         for address, datagrams, arrived in arrivals:
-            self.machine.handle(
-                Batch.of(datagrams), Address(*address), arrived, isinstance(address, _Unicast)
-            )
+            self.machine.handle(Batch.of(datagrams), Address(*address), arrived, isinstance(address, Unicast))
         return self.machine.rest_s(self.clock.now)
 
     def _advance(self) -> None:
@@ -347,98 +356,3 @@ class ReceiverHost(_Host):
         if self.shelf:
             self.shelf.close()
         self.shelf = self._blocks = None
-
-
-class Room:
-    """Hosts on one switch. Each starts when `run` is first called, or at its `start_s`."""
-
-    def __init__(self, seed: int = 0, gather_s: float = 0.0) -> None:
-        """With `gather_s`, plain links get their multicast in batches of that long, which is quicker to simulate."""
-        self.clock, self.random = Clock(), Random(seed)
-        self.committed = 0
-        self._gather_s = gather_s
-        self._gathered: dict[Address, list[bytes]] = {}
-        self._direct: list[ReceiverHost] = []
-        self.senders: list[SenderHost] = []
-        self.receivers: list[ReceiverHost] = []
-        self._planned_until = 0.0
-
-    def add_sender(
-        self,
-        data: bytes,
-        *,
-        pipe: bool = False,
-        link: Impairment = LAN,
-        start_s: float = 0.0,
-        **settings: object,
-    ) -> SenderHost:
-        tag = hashlib.sha256(data).digest()[:8]
-        plain = SenderSettings(load_policy("mwvs"), "data", "data", None if pipe else len(data), tag)
-        plain = replace(plain, secret=hashlib.sha256(tag).digest())
-        if not pipe:
-            plain = replace(plain, blocks=Blocks(block_bytes_for(len(data)), len(data)))
-        self.senders.append(SenderHost(self, data, replace(plain, **settings), link))  # type: ignore[arg-type]
-        self.start(self.senders[-1], start_s)
-        return self.senders[-1]
-
-    def add_receiver(
-        self,
-        link: Impairment = LAN,
-        back: Impairment = LAN,
-        *,
-        is_file: bool = True,
-        start_s: float = 0.0,
-        **settings: object,
-    ) -> ReceiverHost:
-        plain = ReceiverSettings(f"host{len(self.receivers) + 1}")
-        self.receivers.append(ReceiverHost(self, replace(plain, **settings), link, back, is_file))  # type: ignore[arg-type]
-        self.start(self.receivers[-1], start_s)
-        return self.receivers[-1]
-
-    def start(self, host: SenderHost | ReceiverHost, time: float) -> None:
-        self.expect_until(time)
-        self.clock.at(time, host.start)
-
-    def expect_until(self, time: float) -> None:
-        """Something is planned for then, so the run goes on even if every host has ended."""
-        self._planned_until = max(self._planned_until, time)
-
-    def run(self, until_s: float = 600.0) -> bool:
-        """Returns whether every host had ended by then."""
-
-        def finished() -> bool:
-            return self.clock.now > self._planned_until and not any(
-                host.running for host in self.senders + self.receivers
-            )
-
-        self.clock.run(until_s, finished)
-        return finished()
-
-    def multicast(self, source: Address, datagrams: list[bytes]) -> None:
-        for sender in self.senders:
-            sender.overhear(source, datagrams)
-        if self._gather_s:
-            if not self._gathered:
-                self._direct = [host for host in self.receivers if not host.inward.is_plain]
-                self.clock.at(self.clock.now + self._gather_s, self._hand_out)
-            self._gathered.setdefault(source, []).extend(datagrams)
-        for host in self._direct if self._gather_s else self.receivers:
-            if host.air:
-                host.air.carry(datagrams, partial(host.inward.carry, deliver=partial(host.deliver, source)))
-            else:
-                host.inward.carry(datagrams, partial(host.deliver, source))
-
-    def _hand_out(self) -> None:
-        gathered, self._gathered = self._gathered, {}
-        for host in self.receivers:
-            for source, datagrams in () if host in self._direct else gathered.items():
-                host.inward.carry(datagrams, partial(host.deliver, source))
-
-    def unicast(self, source: Address, destination: Address, datagrams: list[bytes]) -> None:
-        for sender in self.senders:
-            if sender.address == destination:
-                sender.inward.carry(datagrams, partial(sender.deliver, source))
-                return
-        for host in self.receivers:
-            if host.address == destination:
-                host.inward.carry(datagrams, partial(host.deliver, _Unicast(*source)))

@@ -7,8 +7,8 @@ from functools import partial
 from math import exp, inf, log
 from random import Random
 
-from idnc_net.lab.virtual.hosts import Room
 from idnc_net.lab.virtual.network import Impairment
+from idnc_net.lab.virtual.room import Room
 from idnc_net.lab.virtual.tcp import TcpFlow
 
 _PAYLOAD_BYTES, _WIRE_BYTES = 1375, 1449

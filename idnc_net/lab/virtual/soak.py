@@ -12,8 +12,9 @@ from functools import partial
 from random import Random
 
 from idnc_net.coding.policies import built_in
-from idnc_net.lab.virtual.hosts import ReceiverHost, Room
+from idnc_net.lab.virtual.hosts import ReceiverHost
 from idnc_net.lab.virtual.network import Impairment, Wire
+from idnc_net.lab.virtual.room import Room
 from idnc_net.policies import load_policy
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.results import Outcome

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import hashlib
 import os
 import stat
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future
 from functools import partial
 from itertools import islice
 
@@ -23,6 +26,7 @@ from idnc_net.protocol.wire.messages import Blocks
 from idnc_net.text import printable
 
 _TAGGED_BYTES = 1 << 20
+_TURNS_AHEAD = 4
 _TURN_STEPS = 128  # of a long task, between which a pass may read
 
 
@@ -68,14 +72,32 @@ class ReplayableSource(Source):
 
 
 class _PassReader(Reader):
+    """Keeps the thread a few turns ahead in the room, so that hashing never waits for the event loop."""
+
     def __init__(self, composer: Composer, worker: Worker) -> None:
         self._composer, self._worker = composer, worker
+        self._turns: deque[Future[int | None]] = deque()
+        self._made = self._returned = 0
+        """Bytes of the stream. Only the thread adds to the first."""
 
     async def read_into(self, room: memoryview) -> int:
-        while not self._composer.is_finished:
-            if count := await self._worker.call(partial(self._composer.read_into, room)):
+        """Each room must begin where the last count ended, unless that filled the last room."""
+        while True:
+            while len(self._turns) < _TURNS_AHEAD:
+                self._turns.append(self._worker.submit(partial(self._make, room, self._returned)))
+            if (count := await asyncio.wrap_future(self._turns.popleft())) is None:
+                return 0
+            if count:
+                self._returned += count
                 return count
-        return 0
+
+    def _make(self, room: memoryview, position: int) -> int | None:
+        if self._composer.is_finished:
+            return None
+        rest = room[self._made - position :]
+        count = self._composer.read_into(rest) if rest else 0
+        self._made += count
+        return count
 
 
 def _single(size: int, files: Files) -> Original:

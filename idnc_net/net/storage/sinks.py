@@ -32,6 +32,7 @@ T = TypeVar("T")
 QUEUE_BYTES = 4 << 20
 
 _LIVE_QUEUE_BYTES = 1 << 16  # what waits here can no longer be skipped
+_MOST_PARTS = 1024  # of one writev
 _DRAIN_S = 1.0
 _LOOK_UP_S = 0.05  # how often a waiting thread checks that it is still wanted
 _ADVICE = {
@@ -109,12 +110,14 @@ class DescriptorSink(Sink):
         self._is_quick = False
         self._queued, self._most_bytes = 0, QUEUE_BYTES
         self._written = 0  # only the worker adds to this
+        self._gathered: list[memoryview] = []
+        """What this turn of the loop has written. Waking the worker for each would cost more than its write."""
         self._abandoned = False
         self._loop, self._worker = asyncio.get_running_loop(), Worker()
 
     @property
     def is_full(self) -> bool:
-        return self.borrowed_bytes >= self._most_bytes
+        return self._queued - self._written >= self._most_bytes
 
     @property
     def borrowed_bytes(self) -> int:
@@ -135,7 +138,9 @@ class DescriptorSink(Sink):
                 pass  # the worker will wait, or meet the error again
         if chunk:
             self._queued += len(chunk)
-            self._attempt(partial(self._take, chunk))
+            if not self._gathered:
+                self._loop.call_soon(self._hand_over)
+            self._gathered.append(chunk)
 
     def begin(self, plain_from: int | None) -> None:
         assert self._assembler
@@ -153,6 +158,7 @@ class DescriptorSink(Sink):
         await self._call(self._commit)
 
     async def close(self) -> None:
+        self._hand_over()
         self._worker.post(self._close)
         try:
             # What was received is worth a moment, but a stalled reader is not waited for.
@@ -214,22 +220,39 @@ class DescriptorSink(Sink):
                 )
                 self._wake_loop()
 
+        self._hand_over()
         self._worker.post(guarded)
 
-    def _take(self, chunk: memoryview) -> None:
-        if self._assembler:
+    def _hand_over(self) -> None:
+        chunks, self._gathered = self._gathered, []
+        if chunks:
+            self._attempt(partial(self._take, chunks))
+
+    def _take(self, chunks: list[memoryview]) -> None:
+        if self._assembler is None:
+            self._write_all(chunks)
+            return
+        for chunk in chunks:
             self._assembler.feed(chunk, lambda: self._abandoned)
-        else:
-            self._write_all(chunk)
-        was_full = self.is_full
-        self._written += len(chunk)
-        if was_full or (self._assembler and self._assembler.is_complete):
+            self._note_taken(len(chunk))
+        if self._assembler.is_complete:
             self._wake_loop()
 
-    def _write_all(self, chunk: memoryview) -> None:
-        while chunk and not self._abandoned:
+    def _note_taken(self, count: int) -> None:
+        was_full = self.is_full
+        self._written += count
+        if was_full and not self.is_full:
+            self._wake_loop()
+
+    def _write_all(self, chunks: list[memoryview]) -> None:
+        first = 0
+        while first < len(chunks) and not self._abandoned:
             try:
-                chunk = chunk[os.write(self._fd, chunk) :]
+                self._note_taken(count := os.writev(self._fd, chunks[first : first + _MOST_PARTS]))
+                while first < len(chunks) and count >= len(chunks[first]):
+                    count, first = count - len(chunks[first]), first + 1
+                if count:
+                    chunks[first] = chunks[first][count:]
             except BlockingIOError:
                 room = select.poll()
                 room.register(self._fd, select.POLLOUT)

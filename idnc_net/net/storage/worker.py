@@ -26,7 +26,7 @@ class Worker:
         """For a job that handles its own errors."""
         self._jobs.put(job)
 
-    async def call(self, job: Callable[[], T]) -> T:
+    def submit(self, job: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()
 
         def run() -> None:
@@ -37,7 +37,10 @@ class Worker:
                     future.set_exception(error)
 
         self.post(run)
-        return await asyncio.wrap_future(future)
+        return future
+
+    async def call(self, job: Callable[[], T]) -> T:
+        return await asyncio.wrap_future(self.submit(job))
 
     def close(self) -> None:
         """The thread ends after the jobs already given."""

@@ -7,19 +7,15 @@
 #include <sys/socket.h>
 
 #include "../../protocol/wire/native/layout.h"
+#include "reservoir.h"
 
 #define MOST 1024
 /* Setting up a slot costs time, and a quiet stream brings a datagram or two. So slots are offered in steps. */
 #define FIRST_STEP 8
 #define STEP 128
 
-/* What the option that batched.py sets delivers. With a 64-bit time_t on a 32-bit system, it is no `timespec`. */
-struct stamp {
-    long seconds, nanoseconds;
-};
-
 struct batch {
-    Py_buffer slots, sizes, landing;
+    Py_buffer slots, sizes, landing, reservoir;
     Py_ssize_t stride, payload, aimed;
     unsigned long long index;
     struct mmsghdr messages[MOST];
@@ -47,6 +43,7 @@ static int fill(int fd, struct batch *b, int from, int to) {
             .msg_controllen = sizeof b->stamps[n],
         };
     }
+    if (b->reservoir.len) return take(b->reservoir.buf, b->reservoir.len - sizeof(Reservoir), b->messages + from, to - from);
     return recvmmsg(fd, b->messages + from, to - from, MSG_DONTWAIT, NULL);
 }
 
@@ -95,14 +92,27 @@ static PyObject *group_by_source(const struct batch *b, int count) {
     return groups;
 }
 
+static int is_reservoir(const Py_buffer *memory) {
+    if ((size_t)memory->len >= sizeof(Reservoir) + 2 * HAUL * RECORD_ROOM && (uintptr_t)memory->buf % _Alignof(Reservoir) == 0) {
+        Reservoir *r = memory->buf;
+        size_t last = memory->len - sizeof *r - RECORD_ROOM;
+        if (atomic_load(&r->added_at) <= last && atomic_load(&r->taken_at) <= last) return 1;
+    }
+    PyErr_SetString(PyExc_ValueError, "the memory is no reservoir");
+    return 0;
+}
+
 static PyObject *receive_into(int fd, struct batch *b) {
     int count, error, landed;
     if (b->stride < HEADER + CRC || b->stride > 65535 || b->slots.len / b->stride < MOST || b->sizes.len < 2 * MOST)
         return PyErr_Format(PyExc_ValueError, "there must be %d slots, and as many sizes", MOST);
     if (b->payload < 0 || b->payload > b->stride - HEADER - CRC)
         return PyErr_Format(PyExc_ValueError, "the landing's packets do not fit the slots");
+    if (b->reservoir.len && !is_reservoir(&b->reservoir)) return NULL;
     b->aimed = b->payload ? b->landing.len / b->payload : 0;
     Py_BEGIN_ALLOW_THREADS
+    uint64_t signals;
+    if (b->reservoir.len && read(fd, &signals, sizeof signals) < 0) signals = 0; /* first, so that none is missed */
     count = fill(fd, b, 0, FIRST_STEP);
     error = errno;
     for (int offered = FIRST_STEP; count == offered && offered < MOST;) {
@@ -122,15 +132,30 @@ static PyObject *receive(PyObject *module, PyObject *args) {
     PyObject *result = NULL;
     struct batch *b = PyMem_Malloc(sizeof *b); /* too large for the stack of a thread under musl */
     if (!b) return PyErr_NoMemory();
-    if (PyArg_ParseTuple(args, "iw*nw*(w*nK)", &fd, &b->slots, &b->stride, &b->sizes, &b->landing, &b->payload, &b->index)) {
+    if (PyArg_ParseTuple(args, "iw*w*nw*(w*nK)", &fd, &b->reservoir, &b->slots, &b->stride, &b->sizes, &b->landing,
+                         &b->payload, &b->index)) {
         result = receive_into(fd, b);
-        PyBuffer_Release(&b->slots), PyBuffer_Release(&b->sizes), PyBuffer_Release(&b->landing);
+        PyBuffer_Release(&b->reservoir), PyBuffer_Release(&b->slots), PyBuffer_Release(&b->sizes);
+        PyBuffer_Release(&b->landing);
     }
     PyMem_Free(b);
     return result;
 }
 
+static PyObject *drain(PyObject *module, PyObject *args) {
+    int fd, filled_fd, stop_fd;
+    Py_buffer memory;
+    if (!PyArg_ParseTuple(args, "iw*ii", &fd, &memory, &filled_fd, &stop_fd)) return NULL;
+    int is_sound = is_reservoir(&memory);
+    Py_BEGIN_ALLOW_THREADS
+    if (is_sound) keep_draining(fd, memory.buf, memory.len - sizeof(Reservoir), filled_fd, stop_fd);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&memory);
+    return is_sound ? Py_NewRef(Py_None) : NULL;
+}
+
 static PyMethodDef methods[] = {
+    {"drain", drain, METH_VARARGS, NULL},
     {"receive", receive, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

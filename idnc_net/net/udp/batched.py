@@ -13,12 +13,14 @@ from functools import lru_cache
 from struct import Struct
 from typing import Any
 
+from idnc_net.net.udp.sockets import buffer_bytes
 from idnc_net.net.udp.transport import Arrivals, Handlers, address_of, socket_address
 from idnc_net.protocol.events import Address
+from idnc_net.protocol.settings import AMPLE_BUFFER_PACKETS, packets_in
 from idnc_net.protocol.wire.buffers import Batch, Landing, Train, new_memory
 
 try:
-    from idnc_net.net.udp import _mmsg
+    from idnc_net.net.udp import _mmsg, reservoir
 
     HAS_RECVMMSG = True
 except ImportError:
@@ -28,7 +30,8 @@ _UDP_SEGMENT, _SO_TIMESTAMPNS = 103, 35
 _SEGMENT_SIZE, _STAMP = Struct("H"), Struct("ll")
 _BATCH = 1024
 _STRIDE = 9024  # more than any of our datagrams, so that a longer one shows
-_NO_LANDING = Landing(memoryview(bytearray()), 0, 0)
+_NOTHING = memoryview(bytearray())
+_NO_LANDING = Landing(_NOTHING, 0, 0)
 
 
 @lru_cache(2048)
@@ -57,12 +60,19 @@ class BatchedTransport:
         self._segmenting = _can_segment(sock)
         self._slots = new_memory(_BATCH * _STRIDE)
         self._sizes = memoryview(bytearray(2 * _BATCH)).cast("H")
-        self._rest_s = 0.0
         self._resting: asyncio.TimerHandle | None = None
         self.congested = False
         with suppress(OSError):  # without it, datagrams are timed as they are read
             sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-        self._loop.add_reader(sock, self._on_readable)
+        self.buffer_packets = packets_in(buffer_bytes(sock))
+        self._reservoir: reservoir.Reservoir | None = None
+        if handlers.landing and HAS_RECVMMSG and self.buffer_packets < AMPLE_BUFFER_PACKETS:
+            self._reservoir, self.buffer_packets = reservoir.Reservoir(sock), reservoir.PACKETS
+        self._read_fd = self._reservoir.fd if self._reservoir else self._fd
+        self._loop.add_reader(self._read_fd, self._on_readable)
+
+    def take_overflow(self) -> int:
+        return self._reservoir.take_overflow() if self._reservoir else 0
 
     def send(self, trains: Iterable[Train], address: Address) -> None:
         destination = socket_address(address, self._scope)
@@ -70,22 +80,21 @@ class BatchedTransport:
             self._waiting.append((train, destination))
             if not self.congested and not self._flush():
                 self.congested = True
-                self._loop.add_writer(self._socket, self._on_writable)
-
-    def rest(self, seconds: float) -> None:
-        self._rest_s = seconds
+                self._loop.add_writer(self._fd, self._on_writable)
 
     async def aclose(self) -> None:
         if self._resting:
             self._resting.cancel()
-        self._loop.remove_reader(self._socket)
-        self._loop.remove_writer(self._socket)
+        self._loop.remove_reader(self._read_fd)
+        self._loop.remove_writer(self._fd)
+        if self._reservoir:
+            self._reservoir.close()
         self._socket.close()
 
     def _on_writable(self) -> None:
         if self._flush():
             self.congested = False
-            self._loop.remove_writer(self._socket)
+            self._loop.remove_writer(self._fd)
             self._handlers.writable()
 
     def _flush(self) -> bool:
@@ -117,27 +126,29 @@ class BatchedTransport:
         except OSError as error:
             self._handlers.failed(error)
             arrivals, count = [], 0
-        self._rest_s = 0.0
-        if arrivals:
-            self._handlers.received(arrivals)
-        if self._rest_s and count < _BATCH:
+        rest_s = self._handlers.received(arrivals) if arrivals else 0.0
+        if rest_s or count == _BATCH:
             if not self._resting:
-                self._loop.remove_reader(self._socket)
-            self._resting = self._loop.call_later(self._rest_s, self._on_readable)
+                self._loop.remove_reader(self._read_fd)
+            self._resting = self._loop.call_later(rest_s * (count < _BATCH), self._on_readable)
         elif self._resting:
             self._resting = None
-            self._loop.add_reader(self._socket, self._on_readable)
+            self._loop.add_reader(self._read_fd, self._on_readable)
 
     def _receive(self) -> tuple[Arrivals, int]:
-        slots, sizes, landing = self._slots, self._sizes, self._handlers.landing() or _NO_LANDING
-        groups, landed = (
-            _mmsg.receive(self._fd, slots, _STRIDE, sizes, landing) if HAS_RECVMMSG else self._receive_each()
-        )
+        slots, sizes, find_landing = self._slots, self._sizes, self._handlers.landing
+        landing = (find_landing and find_landing()) or _NO_LANDING
+        if HAS_RECVMMSG:
+            memory = self._reservoir.memory if self._reservoir else _NOTHING
+            groups, landed = _mmsg.receive(self._read_fd, memory, slots, _STRIDE, sizes, landing)
+        else:
+            groups, landed = self._receive_each()
         now, wall, arrivals, end = time.monotonic(), time.time(), [], 0
         for source, first, end, stamp in groups:
-            in_place = b"" if first else landing.slots[: landed * landing.payload_bytes]
+            size = landing.payload_bytes
+            in_place = landing.slots[: landed * size] if landed and not first else b""
             batch = Batch(
-                slots[first * _STRIDE :], _STRIDE, sizes[first:end], in_place, landing.payload_bytes
+                slots[first * _STRIDE :] if first else slots, _STRIDE, sizes[first:end], in_place, size
             )
             # The kernel's time, so that a busy process is not taken for a queue. The wall clock may have been set.
             arrivals.append((_address(source), batch, now - wall + stamp if 0 <= wall - stamp < 2 else now))

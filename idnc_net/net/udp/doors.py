@@ -28,7 +28,7 @@ class Doors:
 
     @property
     def congested(self) -> bool:
-        return any(door.congested for door in self._open.values())
+        return bool(self._open) and any(door.congested for door in self._open.values())
 
     def towards(self, address: Address) -> Transport | None:
         """The one by which this address last came in, if it was not the main socket."""
@@ -52,10 +52,14 @@ class Doors:
                     sock = door_socket(route, own, port)
                     self._open[own] = await open_transport(kind, sock, route.interface.index, handlers)
 
-    def _came_in(self, own: IpAddress, received: Callable[[Arrivals], None], arrivals: Arrivals) -> None:
+    async def aclose(self) -> None:
+        while self._open:
+            await self._open.popitem()[1].aclose()
+
+    def _came_in(self, own: IpAddress, received: Callable[[Arrivals], float], arrivals: Arrivals) -> float:
         for address, _, _ in arrivals:
             self._callers.pop(address, None)
             self._callers[address] = own
             if len(self._callers) > _MOST_CALLERS:
                 del self._callers[next(iter(self._callers))]
-        received(arrivals)
+        return received(arrivals)

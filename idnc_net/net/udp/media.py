@@ -7,8 +7,8 @@ import socket
 import struct
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from ipaddress import ip_address
 
 from idnc_net.errors import IdncError, UsageError
@@ -17,7 +17,7 @@ from idnc_net.net.storage.sinks import Sink, refuse_tree
 from idnc_net.net.storage.stream_sources import MessageSource
 from idnc_net.net.udp.direct import family_of, resolve
 from idnc_net.net.udp.interfaces import Route, find_route, parse_group, parse_port, split_port
-from idnc_net.net.udp.sockets import aim_multicast, enlarge_for_receiving, group_socket
+from idnc_net.net.udp.sockets import aim_multicast, enlarge_for_receiving, group_socket, opening
 from idnc_net.net.udp.transport import socket_address
 from idnc_net.protocol.events import Address, Notice
 from idnc_net.protocol.receiver.verification import Output
@@ -60,20 +60,9 @@ async def _place(url: str, flag: str, network: Network) -> tuple[Address, int, R
     return address, route.interface.index, Route(own, number, route.interface, route.source, route.why)
 
 
-@contextmanager
-def _opening(address: Address, flag: str, purpose: str) -> Iterator[socket.socket]:
-    sock = None
-    try:
-        sock = socket.socket(family_of(address.host), socket.SOCK_DGRAM)
-        sock.setblocking(False)
-        yield sock
-    except OSError as error:
-        if sock:
-            sock.close()
-        where = f"{address.host} port {address.port}"
-        raise UsageError(
-            f"{flag}: cannot {purpose} {where}: {error.strerror}; give another address or port"
-        ) from None
+def _opening(address: Address, flag: str, purpose: str) -> AbstractContextManager[socket.socket]:
+    task = f"{flag}: cannot {purpose} {address.host} port {address.port}"
+    return opening(family_of(address.host), task, "give another address or port")
 
 
 async def open_udp_source(url: str, network: Network, notify: Callable[[Notice], None]) -> UdpSource:

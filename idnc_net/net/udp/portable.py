@@ -13,8 +13,10 @@ from typing import Any
 
 import asyncio_dgram
 
+from idnc_net.net.udp.sockets import buffer_bytes
 from idnc_net.net.udp.transport import Arrivals, Handlers, address_of, socket_address
 from idnc_net.protocol.events import Address
+from idnc_net.protocol.settings import packets_in
 from idnc_net.protocol.wire.buffers import Batch, Train
 from idnc_net.protocol.wire.limits import MAX_DATAGRAM
 
@@ -25,7 +27,7 @@ _TURN = 16  # `send` does not yield by itself, so the loop is given a turn after
 
 class PortableTransport:
     """asyncio-dgram's receive queue has no bound, but asyncio reads one datagram a turn of the loop and
-    `_receive` empties the queue every turn, so a flood waits in the socket's own buffer."""
+    `_receive` empties the queue every turn, so a flood waits in the socket's own buffer. It never rests."""
 
     def __init__(
         self, stream: asyncio_dgram.aio.DatagramServer, sock: socket.socket, scope: int, handlers: Handlers
@@ -33,6 +35,7 @@ class PortableTransport:
         self._stream, self._socket, self._scope, self._handlers = stream, sock, scope, handlers
         # Sends go past asyncio's buffer, which on early CPython 3.13 miscounts its bytes until it stalls for good.
         self._outlet = sock.dup()
+        self.buffer_packets = packets_in(buffer_bytes(sock))
         self._waiting: deque[tuple[bytes, Address]] = deque()
         self._has_waiting = asyncio.Event()
         self._tasks = [asyncio.create_task(self._receive()), asyncio.create_task(self._transmit())]
@@ -47,8 +50,8 @@ class PortableTransport:
     def congested(self) -> bool:
         return len(self._waiting) >= _CONGESTED
 
-    def rest(self, seconds: float) -> None:
-        """asyncio-dgram cannot pause its reading."""
+    def take_overflow(self) -> int:
+        return 0
 
     def send(self, trains: Iterable[Train], address: Address) -> None:
         self._waiting += [(datagram, address) for train in trains for datagram in train.datagrams()]

@@ -7,10 +7,11 @@ import socket
 import struct
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from idnc_net.errors import UsageError
 from idnc_net.net.udp.interfaces import IpAddress, Route
+from idnc_net.net.udp.transport import address_of
 
 FEEDBACK_PORTS = 8
 """A sender takes the first free one of so many ports above the group's."""
@@ -21,21 +22,25 @@ _SO_RCVBUFFORCE, _IP_MULTICAST_ALL = 33, 49  # Linux's, which the socket module 
 
 
 @contextmanager
-def _new_socket(route: Route, purpose: str, version: int | None = None) -> Iterator[socket.socket]:
+def opening(family: socket.AddressFamily, task: str, advice: str) -> Iterator[socket.socket]:
+    """A new socket, to be set up within the block. A failure closes it, and is told as that of the `task`."""
     sock = None
     try:
-        sock = socket.socket(
-            socket.AF_INET if (version or route.group.version) == 4 else socket.AF_INET6, socket.SOCK_DGRAM
-        )
+        sock = socket.socket(family, socket.SOCK_DGRAM)
         sock.setblocking(False)
         yield sock
     except OSError as error:
         if sock:
             sock.close()
-        where = f"{route.group_text} on {route.interface.name}"
-        raise UsageError(
-            f"cannot {purpose} {where}: {error.strerror}; try another --group or --interface"
-        ) from None
+        raise UsageError(f"{task}: {error.strerror}; {advice}") from None
+
+
+def _new_socket(
+    route: Route, purpose: str, version: int | None = None
+) -> AbstractContextManager[socket.socket]:
+    family = socket.AF_INET if (version or route.group.version) == 4 else socket.AF_INET6
+    task = f"cannot {purpose} {route.group_text} on {route.interface.name}"
+    return opening(family, task, "try another --group or --interface")
 
 
 def _enlarge(sock: socket.socket, option: int, size: int) -> None:
@@ -103,7 +108,7 @@ def multicast_source(route: Route) -> str:
             with _new_socket(route, "send to") as sock, sock:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, route.interface.index)
                 sock.connect((str(route.group), route.port, 0, route.interface.index))
-                return str(sock.getsockname()[0]).partition("%")[0]
+                return address_of(sock.getsockname()).host
     return str(route.source)
 
 
@@ -118,15 +123,9 @@ def door_socket(route: Route, own: IpAddress, port: int) -> socket.socket:
 
 def direct_socket(family: socket.AddressFamily) -> socket.socket:
     """A receiver's, for a sender that --from names. The routing table decides the way to it."""
-    try:
-        sock = socket.socket(family, socket.SOCK_DGRAM)
-    except OSError as error:
-        raise UsageError(
-            f"--from: cannot open a socket for that address: {error.strerror}; give another"
-        ) from None
-    sock.setblocking(False)
-    enlarge_for_receiving(sock)
-    sock.bind(("", 0))
+    with opening(family, "--from: cannot open a socket for that address", "give another") as sock:
+        enlarge_for_receiving(sock)
+        sock.bind(("", 0))
     return sock
 
 

@@ -16,12 +16,13 @@ loop's clock at which the last of the group reached the host."""
 
 @dataclass(frozen=True, slots=True)
 class Handlers:
-    received: Callable[[Arrivals], None]
+    received: Callable[[Arrivals], float]
+    """Returns how long datagrams may gather before the next batch."""
     writable: Callable[[], None]
     failed: Callable[[OSError], None]
     """A datagram could not be sent. To the protocol that is one more erasure."""
-    landing: Callable[[], Landing | None] = lambda: None
-    """Asked just before each read."""
+    landing: Callable[[], Landing | None] | None = None
+    """Given for a socket at which bulk data may arrive, and asked just before each read."""
 
 
 class Transport(Protocol):
@@ -29,8 +30,12 @@ class Transport(Protocol):
     def congested(self) -> bool:
         """Datagrams are waiting for the socket: make no more until `writable` is called."""
 
-    def rest(self, seconds: float) -> None:
-        """Called by `received`: let datagrams gather this long before the next batch."""
+    @property
+    def buffer_packets(self) -> int:
+        """The standard datagrams that can wait unread."""
+
+    def take_overflow(self) -> int:
+        """The datagrams lost since the last call, because the socket holds fewer than `buffer_packets`."""
 
     def send(self, trains: Iterable[Train], address: Address) -> None: ...
     async def aclose(self) -> None: ...
@@ -39,10 +44,10 @@ class Transport(Protocol):
 class Unplugged:
     """Stands in for a transport while there is no socket. All that it is given is lost."""
 
-    congested = False
+    congested, buffer_packets = False, 0
 
-    def rest(self, seconds: float) -> None:
-        """It reads nothing."""
+    def take_overflow(self) -> int:
+        return 0
 
     def send(self, trains: Iterable[Train], address: Address) -> None:
         for _ in trains:

@@ -13,7 +13,7 @@ from idnc_net.protocol.blocks.wants import LACKING, Wants
 from idnc_net.protocol.hashing import Hashes
 from idnc_net.protocol.wire.buffers import Bytes, new_memory
 
-_TURN_BYTES, _TURN_STEPS = 8 << 20, 4096  # of work, after which the driver gets back what has been made
+_TURN_BYTES, _TURN_STEPS = 1 << 20, 4096  # of work, after which the driver gets back what has been made
 _NEEDED = re.compile(b"[^\0]")
 
 
@@ -66,7 +66,7 @@ class Composer:
             if self._rest.obj is not room.obj:  # or it was read into its place
                 self._room[:count] = self._rest[:count]
             self._room, self._rest = self._room[count:], self._rest[count:]
-            if not self._room or self._original.read_bytes > work_limit:
+            if not self._room or self._original.read_bytes >= work_limit:
                 break
         return len(room) - len(self._room)
 

@@ -26,9 +26,9 @@ _FIRST_SHARING_GAP_S, _LONGEST_SHARING_GAP_S = 1.0, 12.0
 
 
 class Controller:
-    def __init__(self, pacer: Pacer, least_bps: float, most_bps: float, sent: Sent) -> None:
+    def __init__(self, pacer: Pacer, least_bps: float, first_bps: float, most_bps: float, sent: Sent) -> None:
         self._pacer, self._least_bps, self._most_bps = pacer, least_bps, most_bps
-        self.rate_bps = self._bounded(INITIAL_BPS if most_bps == inf else most_bps)
+        self.rate_bps = self._bounded(first_bps)
         """Apart from any trial."""
         self.growth = Growth(pacer.depth_s, sent)
         self.watched: Path | None = None

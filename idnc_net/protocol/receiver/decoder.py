@@ -1,6 +1,6 @@
 """The receiver's window: instant decoding, kept XORs, and delivery in order.
 
-Invariants: `released <= delivered <= next <= head <= released + window`. Every packet from `start` to `next` has
+Invariants: `limit - window <= delivered <= next <= head <= limit`. Every packet from `start` to `next` has
 been held, and bit j of `held` says whether packet `next + j` is. A packet stays in the ring after delivery, as side
 information, until the packet one window later has arrived. The ring's further slots are the socket's landing.
 """
@@ -11,10 +11,10 @@ from functools import reduce
 from operator import xor as xor_int
 
 from idnc_net.coding.kept import solution
-from idnc_net.coding.matrix import bits, bitset_of, has_bit, lowest_bit, ones
+from idnc_net.coding.matrix import bits, bitset_of, has_bit, lowest_bit
 from idnc_net.coding.xor import xor
 from idnc_net.protocol.ring import Ring, after
-from idnc_net.protocol.wire.buffers import Landing, Payloads, single
+from idnc_net.protocol.wire.buffers import Landing, Payloads
 from idnc_net.protocol.wire.limits import MAX_KEPT, MAX_KEPT_REPORTED, window_packets
 from idnc_net.protocol.wire.messages import Coded, Malformed
 
@@ -25,17 +25,16 @@ class Decoder:
     def __init__(self, start: int, payload_bytes: int, keep: bool, eliminate: bool = False) -> None:
         self.start = self.delivered = self.next = self.head = start
         self.window = window_packets(payload_bytes)
-        self.released = start
-        """The sink has finished with the packets below this one, whose slots may be used again."""
+        self.limit = start + self.window
+        """The sink has finished with all that lies a window below this packet, whose slots may be used again."""
         self.held = self.unusable = self.repairs = 0
         self.kept: dict[int, tuple[Coded, set[int]]] = {}
         """By serial, oldest first: each XOR with the packets still unknown in it."""
         self._payload_bytes, self._keep, self._eliminate = payload_bytes, keep, eliminate
         self._ring = Ring(self.window + self.window // _LANDING_SHARE, payload_bytes)
 
-    @property
-    def limit(self) -> int:
-        return self.released + self.window
+    def release(self, index: int) -> None:
+        self.limit = index + self.window
 
     def holds(self, index: int) -> bool:
         return index < self.next or has_bit(self.held, index - self.next)
@@ -54,6 +53,10 @@ class Decoder:
             self._ring.store(index, count, payloads)  # the usual case, kept short
             self.next = self.head = end
             return True
+        if head <= index and end <= self.limit:  # the same behind a loss
+            self._ring.store(index, count, payloads)
+            self.head, self.held = end, self.held | ((1 << count) - 1) << (index - self.next)
+            return False
         low, high = max(index, self.next), min(end, self.limit)
         if low >= high or (high - low == 1 and self.holds(low)):
             self.unusable += count
@@ -68,17 +71,14 @@ class Decoder:
     def add_coded(self, coded: Coded) -> None:
         if len(coded.payload) > self._payload_bytes:
             raise Malformed("out of range")
-        if coded.indices[0] < self.start or max(coded.indices) >= self.limit:
-            self.unusable += 1
-            return
-        point, held = self.next, self.held
-        if max(coded.indices) < point:  # as with most spares
+        point, held, newest = self.next, self.held, max(coded.indices)
+        if newest < point or newest >= self.limit or coded.indices[0] < self.start:
             self.unusable += 1
             return
         unknown = {index for index in coded.indices if index >= point and not (held >> (index - point)) & 1}
         if len(unknown) == 1:
             (index,) = unknown
-            if self._decode(coded, index):
+            if self._decode(coded, index) and self.kept:
                 self._resolve(range(index, index + 1))
                 self._solve()
             return
@@ -98,12 +98,16 @@ class Decoder:
         """Give up all below this packet, which is at or past `next`."""
         self.held >>= min(index - self.next, self.held.bit_length())
         in_order = lowest_bit(~self.held)
-        self.start = self.released = self.delivered = index
+        self.start = self.delivered = index
+        self.release(index)
         self.next, self.held, self.head = index + in_order, self.held >> in_order, max(self.head, index)
         self.kept = {serial: kept for serial, kept in self.kept.items() if kept[0].indices[0] >= index}
 
     def take(self, most_packets: int) -> memoryview:
         """Deliver the next packets in order, of which there must be one. Full ones stay where they lie."""
+        if self.next == self.delivered + 1:
+            self.delivered += 1
+            return self._ring.packet(self.next - 1)
         count = min(most_packets, self.next - self.delivered)
         pieces = self._ring.pieces(self.delivered, count)
         taken, piece = next(pieces)
@@ -114,21 +118,22 @@ class Decoder:
 
     def _store(self, index: int, count: int, payloads: Payloads) -> None:
         self._ring.store(index, count, payloads)
-        self.head = max(self.head, index + count)
-        self.held |= ones(count) << (index - self.next)
-        if index == self.next:
-            in_order = lowest_bit(~self.held)
-            self.next += in_order
-            self.held >>= in_order
+        if index + count > self.head:
+            self.head = index + count
+        held = self.held | ((1 << count) - 1) << (index - self.next)
+        in_order = (~held & (held + 1)).bit_length() - 1
+        self.next, self.held = self.next + in_order, held >> in_order
 
     def _decode(self, coded: Coded, index: int) -> bool:
         if coded.indices[0] < self.head - self.window:
             return False
-        known = [self._ring.packet(other) for other in coded.indices if other != index]
-        length = reduce(xor_int, map(len, known), coded.length)
+        length, payload = self._ring.combine(
+            [other for other in coded.indices if other != index], coded.payload
+        )
+        length ^= coded.length
         if not 0 < length <= len(coded.payload):
             return False
-        self._store(index, 1, single(xor([coded.payload, *known])[:length]))
+        self._store(index, 1, (payload, 0, length, length))
         self.repairs += 1
         return True
 

@@ -67,10 +67,10 @@ class Delivery:
             return None if output.is_counting else self._read_records(output, reception, now)
         while (chunk := reception.read(now)) is not None:
             if output.pass_on(chunk) or link.announce.framing:  # a message may be empty
-                if (length := link.announce.length) is not None and output.offset > length:
+                if output.announced_length is not None and output.offset > output.announced_length:
                     raise self._rejection("more arrived than the sender announced")
                 return chunk
-        if end := reception.reached_end:
+        if reception.end and (end := reception.reached_end):
             if not output.verify(end):
                 raise self._rejection(_DIFFERS)
             self.is_complete = True

@@ -127,10 +127,10 @@ class Receiver:
             try:
                 if isinstance(item, bytes):
                     self._on_datagram(item, address, arrived, is_unicast)
-                else:
-                    if tether.codec and not is_unicast:
-                        tether.heard_multicast(arrived)
-                    self._on_transmission(item, arrived)
+                    continue
+                if tether.codec and not is_unicast:
+                    tether.heard_multicast(arrived)
+                self._on_transmission(item, arrived)
             except Malformed as error:
                 # While it moves between multicast and unicast, it hears much twice.
                 self._dropped[error.reason] += error.reason != "stale" or tether.codec is None
@@ -159,10 +159,20 @@ class Receiver:
         """How long the driver may leave its socket unread."""
         return current.reporter.rest_s(now) if (current := self._current) else 0.0
 
-    def resize(self, datagram_bytes: int, buffer_bytes: int, now: float) -> None:
+    def resize(self, datagram_bytes: int, buffer_bytes: int, buffer_packets: int, now: float) -> None:
         """The driver has new sockets, whose interface and buffer take so much."""
-        self._settings = replace(self._settings, datagram_bytes=datagram_bytes, buffer_bytes=buffer_bytes)
+        self._settings = replace(
+            self._settings,
+            datagram_bytes=datagram_bytes,
+            buffer_bytes=buffer_bytes,
+            held_packets=buffer_packets,
+        )
         self._choice.listening_since = now
+
+    def note_overflow(self, dropped: int) -> None:
+        """The datagrams that a small socket has dropped since the last call."""
+        if self._current:
+            self._current.reporter.note_overflow(dropped)
 
     def explain(self, obstacle: Obstacle | None) -> None:
         self._discovery.obstacle = obstacle
@@ -211,7 +221,7 @@ class Receiver:
             feedback.append(
                 (self._voice.pack(candidate.codec, self._status(0, Phase.KNOCKING)), candidate.address)
             )
-        if link is None or self.done:
+        if link is None or self.state is State.DONE:
             return feedback
         if current := self._current:
             reporter = current.reporter
@@ -262,7 +272,7 @@ class Receiver:
             self._on_stranger(header, datagram, address, now)
             return
         message = link.codec.unpack(header, datagram)
-        if isinstance(message, tuple | Coded):
+        if isinstance(message, tuple):
             self._on_transmission(message, now)
             return
         link.accept(header.number, address, now)
@@ -288,10 +298,10 @@ class Receiver:
 
     def _on_transmission(self, transmission: Run | Coded, now: float) -> None:
         if (current := self._current) and self.link:
-            if isinstance(transmission, tuple):
-                current.on_run(transmission, now)
-            else:
+            if isinstance(transmission, Coded):
                 current.on_coded(transmission, now)
+            else:
+                current.on_run(transmission, now)
             self.link.heard_at = now
 
     def _on_stranger(self, header: Header, datagram: bytes, address: Address, now: float) -> None:

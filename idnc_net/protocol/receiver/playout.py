@@ -64,7 +64,8 @@ class Playout:
             if decoder.delivered == decoder.next:
                 continue
             packet = bytes(decoder.packet(decoder.delivered))
-            decoder.released = decoder.delivered = decoder.delivered + 1
+            decoder.delivered += 1
+            decoder.release(decoder.delivered)
             flags, stamp = _frame(packet)
             age_s = self._age_s(stamp, now)
             if age_s > self._stale_s or bool(flags & FIRST) == bool(self._parts):

@@ -37,19 +37,19 @@ class Reception:
         elif isinstance(output, Output) and announce.framing:
             self._playout = Playout(self.decoder, announce.framing, output)
         self._unwrapped: Iterator[memoryview] | None = None
-        self._end: End | None = None
+        self.end: End | None = None
         self._last_index = self._steady = self._read_bytes = 0
         self._lent: deque[tuple[int, int]] = deque()
         """For each chunk that the sink may still be using, the bytes and the index that had been read with it."""
 
     @property
     def has_everything(self) -> bool:
-        return self._end is not None and self.decoder.next >= self._last_index
+        return self.end is not None and self.decoder.next >= self._last_index
 
     @property
     def reached_end(self) -> End | None:
         """The end of the stream, once all before it has been read."""
-        return self._end if self.decoder.delivered >= self._last_index else None
+        return self.end if self.decoder.delivered >= self._last_index else None
 
     @property
     def due(self) -> float:
@@ -77,7 +77,7 @@ class Reception:
             self.reporter.idle_serial = serial
         if self._playout:
             self._playout.make_room(index, count)
-        is_newest = self.decoder.head <= index <= self.decoder.limit - count
+        is_newest = self._playout and self.decoder.head <= index <= self.decoder.limit - count
         if is_in_order := self.decoder.add_run(index, count, payloads):
             self.reporter.gap = False
         if self._playout and is_newest:
@@ -87,16 +87,14 @@ class Reception:
     def on_coded(self, coded: Coded, arrived: float) -> None:
         self.reporter.saw(coded.serial, 1, arrived)
         self.decoder.add_coded(coded)
-        if (
-            self.decoder.next == self.decoder.head == max(coded.indices) + 1
-        ):  # a spare has left nothing to report
-            self.reporter.gap = False
+        if self.reporter.gap and self.decoder.next == self.decoder.head == max(coded.indices) + 1:
+            self.reporter.gap = False  # a spare has left nothing to report
         self._steady = 0
 
     def on_probe(self, probe: Probe, now: float) -> None:
         self.reporter.probed(probe, now)
         if probe.end and probe.end.first == self._order.first:
-            self._end, self._last_index = probe.end, probe.head
+            self.end, self._last_index = probe.end, probe.head
             if self._playout:
                 self._playout.saw_end(probe.head, now)
 
@@ -110,7 +108,7 @@ class Reception:
             if self._unwrapped:
                 self._unwrapped = None
                 self._lent.append((self._read_bytes, self.decoder.delivered))
-            if (chunk := self._take(now)) is None:
+            if self.decoder.delivered == self.decoder.next or (chunk := self._take(now)) is None:
                 return None
             if self._unwrapper is None:
                 self._read_bytes += len(chunk)
@@ -122,15 +120,13 @@ class Reception:
         if is_full and self._playout:
             self._playout.pause()
         while self._lent and self._lent[0][0] <= self._read_bytes - borrowed_bytes:
-            self.decoder.released = self._lent.popleft()[1]
+            self.decoder.release(self._lent.popleft()[1])
 
     def _take(self, now: float) -> memoryview | None:
         """In bulk, a few packets wait for a moment, since each read costs a hash call and a hop to the sink."""
         decoder = self.decoder
-        ready = decoder.next - decoder.delivered
-        if not ready or (
-            ready < decoder.window // _READ_SHARE and now < self._read_at and self.reporter.is_bulk
-        ):
+        is_little = decoder.next - decoder.delivered < decoder.window // _READ_SHARE
+        if is_little and now < self._read_at and self.reporter.is_bulk:
             return None
         self._read_at = now + _HELD_S
         chunk = decoder.take(_READ_PACKETS)

@@ -30,6 +30,7 @@ _MOST_GATHERED = 1000
 _SMALL_GROUP, _LONGEST_CROWD_REST_S = 16, 0.16
 _WATCHED_S = 0.2  # for which a receiver that was asked to report keeps its rests short
 _REPORT_BYTES = 1359  # the way back has not been tested for jumbo frames
+_OVERFLOW_SHARE = 0.02
 _WRAP = 1 << 32
 
 
@@ -52,8 +53,9 @@ class Reporter:
         """A long silence may end with all that was held back, as on Wi-Fi, so the socket is then read at once."""
         self.idle_serial = 0
         self._urgent = True
+        self._overflows, self._received_before = False, 0
         self._probed_serial = self._probed_head = -1
-        self._reported_serial, self._reported_released = 0, decoder.released
+        self._reported_serial, self._reported_limit = 0, decoder.limit
         self._gathered = max(4, min(_MOST_GATHERED, buffer_packets // 2))
         """What may wait unread, or unreported, while the sender goes on."""
         self._thinning, self._turn_s = thinning(order.group_size, decoder.window), turn_s(order.group_size)
@@ -70,19 +72,27 @@ class Reporter:
         offered = 0 if self._first_serial is None else self.serial - self._first_serial - unaddressed
         return max(0.0, 1 - self.received / offered) if offered > 0 else 0.0
 
+    def note_overflow(self, dropped: int) -> None:
+        """By a small socket, since the last call."""
+        self._overflows = dropped > _OVERFLOW_SHARE * (self.received - self._received_before)
+        self._received_before = self.received
+
     def saw(self, serial: int, count: int, arrived: float) -> None:
         """Note consecutive transmissions, of which at least one must be new."""
         last = serial + count - 1
         if serial > self._newest:
             if self._unseen or serial > self._newest + 1:
-                skipped = ones(min(serial - self._newest - 1, _REMEMBERED))
-                moved = self._unseen << min(last - self._newest, _REMEMBERED)
-                self._unseen = (moved | skipped << count) & _REMEMBERED_MASK
+                skipped = serial - self._newest - 1
+                unseen = ((self._unseen + 1) << skipped) - 1 if skipped < _REMEMBERED else _REMEMBERED_MASK
+                self._unseen = unseen << count & _REMEMBERED_MASK
             if (silence_s := arrived - self._newest_at) > 2 * self._gathered * self._slot_s:
                 self._alert_until = arrived + silence_s
             self._newest, self._newest_at = last, arrived
             self.received += count
-            self._advance(serial, last + 1)
+            if serial == self.serial and self._first_serial is not None:
+                self.serial += count
+            else:
+                self._advance(serial, last + 1)
             return
         old = min(last, self._newest)
         late = self._unseen & (ones(old - serial + 1) << min(self._newest - old, _REMEMBERED))
@@ -115,7 +125,7 @@ class Reporter:
         decoder, fresh = self._decoder, self.serial - self._reported_serial
         if now < self._turn_at:
             return False
-        if self._urgent or decoder.released - self._reported_released >= decoder.window // 4:
+        if self._urgent or decoder.limit - self._reported_limit >= decoder.window // 4:
             return True
         if not self.is_bulk:
             gap_s = _WANTING_GAP_S if decoder.next < decoder.head else _STREAM_GAP_S
@@ -140,7 +150,7 @@ class Reporter:
         if self.serial >= self._clocked[0] + _BULK_SERIALS:
             self._slot_s = (now - self._clocked[1]) / (self.serial - self._clocked[0])
             self._clocked = self.serial, now
-        self.reported_at, self._reported_serial, self._reported_released = now, self.serial, decoder.released
+        self.reported_at, self._reported_serial, self._reported_limit = now, self.serial, decoder.limit
         self._turn_at = max(self._turn_at, now - self._saved_s) + self._turn_s
         return Report(
             order.number,
@@ -156,6 +166,7 @@ class Reporter:
             decoder.unusable % _WRAP,
             span < decoder.held.bit_length(),
             [back for back in kept if back < 1 << 16],
+            overflows=self._overflows,
         )
 
     @property

@@ -25,7 +25,7 @@ class Output:
         self.was_cut_off = False
         self._rewindable = rewindable
         self._crc = 0
-        self._announced_length: int | None = None
+        self.announced_length: int | None = None
         self._choose_hash(announce is not None and announce.offers_blake3)
 
     @property
@@ -53,7 +53,7 @@ class Output:
         return self._rewindable
 
     def follow(self, order: Order, announce: Announce) -> None:
-        self._announced_length = announce.length
+        self.announced_length = announce.length
         self.attributes = announce.attributes or self.attributes
         if not self.offset:  # only a latecomer itself can compute the SHA-256 of its part of the stream
             self._choose_hash(announce.offers_blake3 and not order.live)
@@ -82,7 +82,7 @@ class Output:
             is_sound = self._crc == end.crc
         else:
             is_sound = self.digest == (end.blake3 if self.uses_blake3 else end.sha256)
-        if is_sound and self.offset == end.length and self._announced_length in (None, end.length):
+        if is_sound and self.offset == end.length and self.announced_length in (None, end.length):
             self.sha256 = end.sha256 if self.uses_blake3 else self.digest
         return self.sha256 is not None
 

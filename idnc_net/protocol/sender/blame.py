@@ -39,7 +39,7 @@ class Blame:
     def __init__(self, current: Pass, min_rate_bps: float | None, now: float) -> None:
         self.findings: dict[Row, Finding] = {}
         self.small_buffer: Row | None = None
-        """A receiver whose socket buffer kept the sender waiting for much of the last period."""
+        """A receiver whose socket buffer kept the sender waiting for much of the last period, or overflows."""
         self._pass, self._min_rate_bps = current, min_rate_bps or 0.0
         self._began, self._head, self._busy_s = now, current.window.head, 0.0
         self._seen_at = now
@@ -69,6 +69,7 @@ class Blame:
             waits[self.small_buffer] < period_s / 5 or self.small_buffer in self.findings
         ):
             self.small_buffer = None
+        self.small_buffer = self.small_buffer or next((row for row in current.rows if row.overflows), None)
         self._began, self._head, self._busy_s = now, current.window.head, 0.0
         return True
 
@@ -104,10 +105,10 @@ class Blame:
 
     def _compare(self, now: float) -> None:
         """A link counts as slow once two comparisons in a row have found it so."""
-        current = self._pass
-        if comparison := current.comparison:
+        current, pacing = self._pass, self._pass.pacing
+        if comparison := pacing.comparison:
             if now >= comparison.ends_at:
-                slower, before, current.comparison = comparison.slower(), self._slow_links, None
+                slower, before, pacing.comparison = comparison.slower(), self._slow_links, None
                 self._slow_links = {row: slower[row.path] for row in current.rows if row.path in slower}
                 self._confirmed_links = {row: bps for row, bps in self._slow_links.items() if row in before}
                 is_news = self._slow_links.keys() != self._confirmed_links.keys()
@@ -119,16 +120,16 @@ class Blame:
         ):  # those left may have been hidden behind it
             self._slow_links, self._confirmed_links = {}, {}
             self._compare_at, self._comparison_gap_s = now + _PERIOD_S, _PERIOD_S
-        is_limited = now - current.controller.growth.limited_at < 4 * _PERIOD_S and len(current.rows) > 1
+        is_limited = now - pacing.controller.growth.limited_at < 4 * _PERIOD_S and len(current.rows) > 1
         if not is_limited:
             self._confirmed_links = {}
-        elif now >= self._compare_at and current.is_bulk and not current.controller.is_trying:
+        elif now >= self._compare_at and current.is_bulk and not pacing.controller.is_trying:
             rate_bps = max(
-                2 * (current.controller.growth.limit_bps or current.controller.rate_bps),
+                2 * (pacing.controller.growth.limit_bps or pacing.controller.rate_bps),
                 _WIRE_FACTOR * self._min_rate_bps,
             )
             paths, packet_bytes = (
                 [row.path for row in current.rows],
                 current.window.payload_bytes,
             )
-            current.compare(Comparison(paths, rate_bps, packet_bytes, turn_s(len(paths)), now), now)
+            pacing.compare(Comparison(paths, rate_bps, packet_bytes, turn_s(len(paths)), now), now)

@@ -99,12 +99,18 @@ class Deadline:
         """One that was cut off for longer than the latency goes on from the live edge."""
         if row.fed_at - was_fed_at > self.latency_s and row.next < self.floor:
             row.forgiven = row.covered
-        self.trim(row)
+        self.trim([row])
         if row.wants and row.wants.bit_count() > (saved := int(self._saved(row))):
             row.wants = bitset_of(islice(bits(row.wants), max(0, saved)))
 
-    def trim(self, row: Row) -> None:
-        row.wants &= ~ones(max(self.floor, row.forgiven) - row.next)
+    def is_gathering(self, now: float) -> bool:
+        """A repair is wanted. Whether it should wait for more reports."""
+        self.repair_at = min(self.repair_at, now + self.gather_s)
+        return now < self.repair_at
+
+    def trim(self, rows: Sequence[Row]) -> None:
+        for row in rows:
+            row.wants &= ~ones(max(self.floor, row.forgiven) - row.next)
 
     def charge(self, served: Sequence[tuple[Row, int]]) -> None:
         for row, _ in served:

@@ -45,6 +45,7 @@ class Row:
         """The serials of repairs that were not sent its way, and that no report covers yet."""
         self.unaddressed_count = 0
         self.tally: Tally | None = None
+        self.overflows = False
         self.forgiven = start
         """With a latency: it is owed no repair of the packets below this one."""
         self._gaps = self._false_gaps = 0
@@ -59,7 +60,7 @@ class Row:
         arrival = self._measure(report, history, arrived)
         self.next, self.serial, self.unusable = report.next, report.serial, report.unusable
         self.limit, self.socket_limit = report.next + report.room, report.serial + self.buffer_packets
-        self.tally = report.tally
+        self.tally, self.overflows = report.tally, report.overflows
         self.kept = [report.serial - back for back in report.kept]
         self.covered = max(report.next, history.head_after(report.serial))
         self.held = ones(report.span) ^ report.missing
@@ -94,16 +95,12 @@ class Row:
 
     def columns(self, low: int, high: int, presume: bool) -> tuple[int, int]:
         """Its wants and has over these packets. With `presume`, a packet in flight counts as had."""
-        mask = ones(high - low)
+        mask, ahead = (1 << (high - low)) - 1, self.next - low
         if self.next >= high:
             wants, has = 0, mask
         else:
-            wants = rebased(self.wants, self.next, low) & mask
-            has = (
-                mask ^ wants
-                if presume
-                else (rebased(self.held, self.next, low) | ones(self.next - low)) & mask
-            )
+            wants = (self.wants << ahead if ahead >= 0 else self.wants >> -ahead) & mask
+            has = mask ^ wants if presume else (rebased(self.held, self.next, low) | ones(ahead)) & mask
         if self.start > low:
             has &= ~ones(min(self.start, high) - low)
         return wants, has

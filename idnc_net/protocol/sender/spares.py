@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from math import ceil, exp, inf
 
-from idnc_net.coding.matrix import bitset_of, rebased
+from idnc_net.coding.matrix import rebased
 from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.wire.limits import MAX_COMBINED
 
@@ -48,7 +49,8 @@ class Spares:
         """The new packets for each spare, or 0 for no spares."""
         self.uncovered = first
         self._groups: deque[range] = deque(maxlen=_DISTANCES[-1] + 1)
-        self._sent: deque[tuple[int, Sequence[int]]] = deque(maxlen=_REMEMBERED)
+        self._sent: deque[tuple[int, int, int]] = deque(maxlen=_REMEMBERED)
+        """The serial of each, its first packet, and its packets as a bitset from there."""
 
     def review(self, loss: float, rtt_s: float, load: Load, rate_bps: float) -> None:
         share = min(_SPARES_A_LOSS * loss, _BUSY * rate_bps / max(1.0, load.bps) - 1)
@@ -62,23 +64,26 @@ class Spares:
         while self.group and head - self.uncovered >= self.group:
             self._groups.appendleft(range(self.uncovered, self.uncovered + self.group))
             self.uncovered += self.group
-            groups = [self._groups[back] for back in _DISTANCES if back < len(self._groups)]
-            indices = [index for group in groups for index in group if index >= lowest]
+            indices = [
+                index
+                for back in _DISTANCES
+                if back < len(self._groups)
+                for index in self._groups[back]
+                if index >= lowest
+            ]
             yield sorted(indices[:MAX_COMBINED])
 
     def note(self, serial: int, indices: Sequence[int]) -> None:
-        self._sent.append((serial, indices))
+        packets = 0
+        for index in indices:
+            packets |= 1 << (index - indices[0])
+        self._sent.append((serial, indices[0], packets))
 
     def excuse(self, row: Row) -> None:
         """It needs no repair of what a spare will give it that its report was too early to cover."""
-        on_the_way = []
-        for serial, indices in reversed(self._sent):
-            if serial < row.serial:
-                break
-            on_the_way.append(indices)
-        for indices in reversed(on_the_way):
-            unknown = row.wants & rebased(
-                bitset_of(index - indices[0] for index in indices), indices[0], row.next
-            )
+        on_the_way = list(takewhile(lambda sent: sent[0] >= row.serial, reversed(self._sent)))
+        while on_the_way and row.wants:
+            _, first, packets = on_the_way.pop()
+            unknown = row.wants & rebased(packets, first, row.next)
             if unknown.bit_count() == 1:
                 row.wants ^= unknown

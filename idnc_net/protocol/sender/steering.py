@@ -85,7 +85,7 @@ class Steering:
         movers, held = [member for member in limiters if member in hearing] or hearing, self._leases.held
         if not movers or not all(member.id in held for member in movers):
             return
-        copies = current.copies + len(movers) - (len(movers) == len(hearing))
+        copies = current.pacing.copies + len(movers) - (len(movers) == len(hearing))
         needed_bps, size = _GAIN * copies * self._rate_bps, min(self._settings.standard_bytes, 1400)
         count = max(_SHORT_PACKETS, min(self._most_packets, round(needed_bps * _BURST_S / 8 / size)))
         if needed_bps > min(self._settings.rate_bps or inf, 8 * _LONG_PACKETS * size / _SHORTEST_BURST_S):
@@ -101,7 +101,7 @@ class Steering:
             now,
             count * size,
             held[witness].sized_bytes,
-            current.copies * self._rate_bps,
+            current.pacing.copies * self._rate_bps,
             needed_bps,
         )
         self._put_off(now)
@@ -140,7 +140,7 @@ class Steering:
                 self._leases.apply(receiver)
         self._rate_bps = inf
         if self._pass:
-            self._pass.start_rate_afresh()
+            self._pass.pacing.start_afresh()
 
     def _put_off(self, now: float) -> None:
         self._try_at, self._gap_s = now + self._gap_s, min(_LONGEST_GAP_S, 3 * self._gap_s)

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from operator import itemgetter
-from operator import xor as xor_int
 
-from idnc_net.coding.xor import xor
 from idnc_net.protocol.ring import Ring
 from idnc_net.protocol.wire.buffers import Run, single
 from idnc_net.protocol.wire.frames import crc32
@@ -118,8 +115,7 @@ class Window:
         return self._first + packets, skip
 
     def combine(self, serial: int, indices: Sequence[int]) -> Coded:
-        payloads = list(map(self._ring.packet, indices))
-        return Coded(serial, indices, reduce(xor_int, map(len, payloads)), xor(payloads))
+        return Coded(serial, indices, *self._ring.combine(indices, b""))
 
     def release(self, index: int) -> None:
         """Nobody needs the packets below this one any more."""

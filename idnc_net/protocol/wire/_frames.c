@@ -5,29 +5,10 @@
 
 #include "native/crc32.h"
 #include "native/layout.h"
+#include "native/payloads.h"
+#include "native/ring.h"
 
 #define RESIDUE 0x2144DF1Cu
-#define LARGEST 65535 /* of any count, size or stride, so that no product overflows */
-
-typedef struct {
-    Py_buffer buffer;
-    Py_ssize_t at, stride, size;
-} Payloads;
-
-static int fail(const char *message) {
-    PyErr_SetString(PyExc_ValueError, message);
-    return -1;
-}
-
-static int check(const Payloads *p, Py_ssize_t count) {
-    int is_sane = count >= 1 && count <= LARGEST && p->size >= 0 && p->size <= p->stride && p->stride <= LARGEST;
-    if (is_sane && p->at >= 0 && p->at <= p->buffer.len &&
-        (int64_t)(count - 1) * p->stride + p->size <= p->buffer.len - p->at)
-        return 0;
-    return fail("the payloads do not lie within their buffer");
-}
-
-static uint8_t *nth(const Payloads *p, Py_ssize_t n) { return (uint8_t *)p->buffer.buf + p->at + n * p->stride; }
 
 /* Runs AES-GCM's `encrypt` or `decrypt` over a body, whose result must have `to_size` bytes. */
 static int apply(PyObject *cipher, const uint8_t *header, const uint8_t *body, Py_ssize_t size, uint8_t *to,
@@ -83,7 +64,7 @@ static PyObject *frame(PyObject *module, PyObject *args) {
 typedef struct {
     Py_buffer model, slots, sizes, landing;
     Py_ssize_t stride, landed, landed_size;
-    PyObject *decrypt, *invalid, *items;
+    PyObject *decrypt, *invalid, *coded, *items;
     struct {
         uint64_t serial, index;
         Py_ssize_t first, count, size;
@@ -106,21 +87,68 @@ static int end_run(Splitter *s) {
                                           count, is_landed ? s->landing.obj : s->slots.obj, at, stride, s->run.size));
 }
 
+/* The `Coded` in this body, or None if it is malformed. */
+static PyObject *read_coded(const Splitter *s, const uint8_t *header, const uint8_t *body, Py_ssize_t size) {
+    int count = size >= 3 ? body[0] : 0, offsets[MAX_COMBINED] = {0};
+    uint64_t first = get(header + INDEX_AT);
+    if (count < 2 || count > MAX_COMBINED || size < 2 * count + 1 || first >> 63) return Py_NewRef(Py_None);
+    for (int n = 1; n < count; n++) {
+        if ((offsets[n] = body[2 * n + 1] << 8 | body[2 * n + 2]) >= MAX_WINDOW) return Py_NewRef(Py_None);
+        for (int other = 0; other < n; other++)
+            if (offsets[other] == offsets[n]) return Py_NewRef(Py_None);
+    }
+    PyObject *indices = PyList_New(0);
+    for (int n = 0; indices && n < count; n++)
+        if (append(indices, PyLong_FromUnsignedLongLong(first + offsets[n]))) Py_CLEAR(indices);
+    PyObject *payload = PyBytes_FromStringAndSize((const char *)body + 2 * count + 1, size - 2 * count - 1);
+    PyObject *fields = Py_BuildValue("((KNiN))", (unsigned long long)get(header + SERIAL_AT), indices, body[1] << 8 | body[2], payload);
+    /* As `tuple.__new__`, since a named tuple's own constructor is Python code. */
+    PyObject *coded = fields ? ((newfunc)PyType_GetSlot(&PyTuple_Type, Py_tp_new))((PyTypeObject *)s->coded, fields, NULL) : NULL;
+    Py_XDECREF(fields);
+    return coded;
+}
+
+/* Returns 1 if it is forged, and -1 on an error. */
+static int unseal(const Splitter *s, const uint8_t *header, Py_ssize_t size, uint8_t *to) {
+    if (!apply(s->decrypt, header, header + HEADER, size + TAG, to, size)) return 0;
+    if (!PyErr_ExceptionMatches(s->invalid)) return -1;
+    PyErr_Clear();
+    return 1;
+}
+
+/* Of a datagram whose CRC is right. It is not opened in place, since Python must see a malformed one as it came. */
+static PyObject *open_coded(const Splitter *s, const uint8_t *header, Py_ssize_t size) {
+    if (s->decrypt == Py_None) return read_coded(s, header, header + HEADER, size);
+    uint8_t *body = PyMem_Malloc(size);
+    if (!body) return PyErr_NoMemory();
+    int status = unseal(s, header, size, body);
+    PyObject *coded = status < 0 ? NULL : status ? Py_NewRef(Py_None) : read_coded(s, header, body, size);
+    PyMem_Free(body);
+    return coded;
+}
+
 static int split_one(Splitter *s, Py_ssize_t n, Py_ssize_t size) {
     uint8_t *datagram = (uint8_t *)s->slots.buf + n * s->stride, *body = datagram + HEADER;
     const uint8_t *model = s->model.buf, *landed = n < s->landed ? (uint8_t *)s->landing.buf + n * s->landed_size : NULL;
     Py_ssize_t tag = s->decrypt == Py_None ? 0 : TAG, payload = size - HEADER - tag - CRC;
     if (size > s->stride || (landed && (tag || payload != s->landed_size))) return fail("a datagram's size is wrong");
-    int is_sound = payload > 0 && !memcmp(datagram, model, SERIAL_AT) && datagram[SERIAL_AT] < 0x80 &&
-                   !memcmp(datagram + TRANSFER_AT, model + TRANSFER_AT, 8);
+    int is_ours = payload > 0 && !memcmp(datagram, model, KIND_AT) && datagram[SERIAL_AT] < 0x80 &&
+                  !memcmp(datagram + TRANSFER_AT, model + TRANSFER_AT, 8);
+    if (is_ours && !landed && datagram[KIND_AT] == model[KIND_AT] - KIND_DATA + KIND_CODED &&
+        checksum(0, datagram, size) == RESIDUE) {
+        PyObject *coded = end_run(s) ? NULL : open_coded(s, datagram, payload);
+        if (coded != Py_None) return append(s->items, coded);
+        Py_DECREF(coded);
+    }
+    int is_sound = is_ours && datagram[KIND_AT] == model[KIND_AT];
     if (is_sound && landed)
         is_sound = checksum(checksum(checksum(0, datagram, HEADER), landed, payload), body + payload, CRC) == RESIDUE;
     else if (is_sound)
         is_sound = checksum(0, datagram, size) == RESIDUE;
-    if (is_sound && tag && apply(s->decrypt, datagram, body, payload + tag, body, payload)) {
-        if (!PyErr_ExceptionMatches(s->invalid)) return -1;
-        PyErr_Clear();
-        is_sound = 0;
+    if (is_sound && tag) {
+        int status = unseal(s, datagram, payload, body);
+        if (status < 0) return -1;
+        is_sound = !status;
     }
     if (!is_sound) {
         if (landed) memmove(body, landed, payload);
@@ -136,6 +164,7 @@ static int split_one(Splitter *s, Py_ssize_t n, Py_ssize_t size) {
 static int split_all(Splitter *s) {
     Py_ssize_t count = s->sizes.len / 2;
     if (s->model.len != HEADER) return fail("the model is no header");
+    if (!PyType_IsSubtype((PyTypeObject *)s->coded, &PyTuple_Type)) return fail("the class of XORs is no tuple");
     if (s->stride < 1 || s->stride > LARGEST || count > s->slots.len / s->stride) return fail("the slots are too few");
     if (s->landed_size < 0 || s->landed_size > LARGEST) return fail("the landing's packets are too long");
     s->landed = s->landed_size ? s->landing.len / s->landed_size : 0;
@@ -149,26 +178,12 @@ static int split_all(Splitter *s) {
 
 static PyObject *split(PyObject *module, PyObject *args) {
     Splitter s = {0};
-    if (!PyArg_ParseTuple(args, "y*(w*ny*y*n)OO", &s.model, &s.slots, &s.stride, &s.sizes, &s.landing, &s.landed_size,
-                          &s.decrypt, &s.invalid))
+    if (!PyArg_ParseTuple(args, "y*(w*ny*y*n)OOO!", &s.model, &s.slots, &s.stride, &s.sizes, &s.landing, &s.landed_size,
+                          &s.decrypt, &s.invalid, &PyType_Type, &s.coded))
         return NULL;
     if ((s.items = PyList_New(0)) && split_all(&s)) Py_CLEAR(s.items);
     PyBuffer_Release(&s.model), PyBuffer_Release(&s.slots), PyBuffer_Release(&s.sizes), PyBuffer_Release(&s.landing);
     return s.items;
-}
-
-static PyObject *copy(PyObject *module, PyObject *args) {
-    Payloads from, to;
-    Py_ssize_t count;
-    if (!PyArg_ParseTuple(args, "n(y*nnn)w*nn", &count, &from.buffer, &from.at, &from.stride, &from.size, &to.buffer,
-                          &to.at, &to.stride))
-        return NULL;
-    to.size = from.size;
-    int status = check(&from, count) || check(&to, count);
-    for (Py_ssize_t n = 0; !status && n < count; n++)
-        if (nth(&to, n) != nth(&from, n)) memmove(nth(&to, n), nth(&from, n), from.size);
-    PyBuffer_Release(&from.buffer), PyBuffer_Release(&to.buffer);
-    return status ? NULL : Py_NewRef(Py_None);
 }
 
 static PyObject *crc32(PyObject *module, PyObject *args) {
@@ -183,7 +198,8 @@ static PyObject *crc32(PyObject *module, PyObject *args) {
 static PyMethodDef methods[] = {
     {"frame", frame, METH_VARARGS, NULL},
     {"split", split, METH_VARARGS, NULL},
-    {"copy", copy, METH_VARARGS, NULL},
+    {"store", store, METH_VARARGS, NULL},
+    {"combine", combine, METH_VARARGS, NULL},
     {"crc32", crc32, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from struct import Struct
 
 from idnc_net.protocol.wire import limits
@@ -55,6 +56,7 @@ def _pack_more(a: Announce) -> bytes:
     return bytes([flags]) + fields if flags else b""
 
 
+@lru_cache(8)  # a sender repeats itself
 def unpack_announce(body: bytes) -> Announce:
     flags, size, tag, datagram_bytes, heartbeat_ms = _ANNOUNCE.unpack_from(body)
     name, at = read_text(body, _ANNOUNCE.size)

@@ -158,9 +158,8 @@ def _pack_tally(t: Tally | None) -> bytes:
 def _pack_report(r: Report) -> bytes:
     distances, missing = pack_missing(r.missing)
     counts = (r.timed, r.held_us, r.received, r.gaps, r.unusable, len(r.kept), len(missing))
-    fixed = _REPORT.pack(
-        r.order, r.cut | distances << 1 | bool(r.tally) << 2, r.next, r.room, r.span, r.serial, *counts
-    )
+    flags = r.cut | distances << 1 | bool(r.tally) << 2 | r.overflows << 3
+    fixed = _REPORT.pack(r.order, flags, r.next, r.room, r.span, r.serial, *counts)
     return fixed + pack(f"!{len(r.kept)}H", *r.kept) + missing + _pack_tally(r.tally)
 
 
@@ -267,7 +266,21 @@ def _unpack_report(body: bytes) -> Report:
     )
     cut, tally = bool(flags & 1), Tally(*_TALLY.unpack_from(body, at + size)) if flags & 4 else None
     return Report(
-        order, point, room, span, missing, serial, timed, held_us, received, gaps, unusable, cut, kept, tally
+        order,
+        point,
+        room,
+        span,
+        missing,
+        serial,
+        timed,
+        held_us,
+        received,
+        gaps,
+        unusable,
+        cut,
+        kept,
+        tally,
+        bool(flags & 8),
     )
 
 

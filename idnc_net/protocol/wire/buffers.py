@@ -18,6 +18,9 @@ Payloads = tuple[Bytes, int, int, int]
 Run = tuple[int, int, int, Payloads]
 """Consecutive uncoded packets under consecutive serials: the first serial, the first index, their count, and them."""
 
+Slots = tuple[memoryview, int, bytearray, "array[int]"]
+"""A ring's memory, the size of a slot, which slots hold a shorter packet, and the 16-bit sizes of those."""
+
 
 def new_memory(size: int) -> memoryview:
     """Zeros that cost nothing until they are used. Past the start, where only bulk reaches, the pages are huge."""

@@ -107,12 +107,12 @@ class Codec:
             return unpack_coded(header.number, header.subject, body)
         return unpack_body(header.kind, body, self.framing_bytes, self._addressee)
 
-    def split(self, batch: Batch) -> list[Run | bytes]:
-        """The batch in order: each run of sound packets unpacked at once, and the other datagrams as they are."""
+    def split(self, batch: Batch) -> list[Run | Coded | bytes]:
+        """The batch in order: the sound transmissions unpacked, and the other datagrams as they are."""
         if self._cipher is None:
-            return split(self._model, batch, None, Malformed)
+            return split(self._model, batch, None, Malformed, Coded)
         cipher = self._cipher(None)
-        return split(self._model, batch, cipher.decrypt, cipher.invalid)
+        return split(self._model, batch, cipher.decrypt, cipher.invalid, Coded)
 
     def _frame(self, kind: Kind, number: int, subject: int, body: bytes, speaker: int | None = None) -> bytes:
         header = HEADER.pack(self._leads[kind], number, self.transfer, subject)

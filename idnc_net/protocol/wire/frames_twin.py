@@ -1,17 +1,21 @@
-"""Framing, checking and copying runs of packets, where `_frames.c` has not been built.
+"""Framing, checking, storing and combining runs of packets, where `_frames.c` has not been built.
 
 A `model` is the header of a DATA datagram of the transfer, with any serial and index.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from struct import Struct
+from typing import cast
 from zlib import crc32
 
-from idnc_net.protocol.wire.buffers import Batch, Bytes, Payloads, Run
+from idnc_net.protocol.wire.bodies import Kind, unpack_coded
+from idnc_net.protocol.wire.buffers import Batch, Bytes, Payloads, Run, Slots
+from idnc_net.protocol.wire.messages import Coded, Malformed
 
-__all__ = ["copy", "crc32", "frame", "split"]
+__all__ = ["combine", "crc32", "frame", "split", "store"]
 
 HEADER = Struct("!4sQQQ")
 CRC = Struct("<I")
@@ -38,16 +42,20 @@ def frame(
     return b"".join(parts)
 
 
-def split(model: bytes, batch: Batch, decrypt: Aead | None, invalid: type[Exception], /) -> list[Run | bytes]:
-    """The batch in order: each run of sound DATA datagrams as one item, and the other datagrams as they are.
+def split(
+    model: bytes, batch: Batch, decrypt: Aead | None, invalid: type[Exception], coded: type[Coded], /
+) -> list[Run | Coded | bytes]:
+    """The batch in order: each run of sound DATA datagrams as one item, each sound XOR, and the others as they are.
 
-    Sealed payloads are opened where they lie. `decrypt` raises `invalid` for a forged one.
+    `coded` is for the extension, which imports nothing. Sealed payloads are opened where they lie.
+    `decrypt` raises `invalid` for a forged one.
     """
     lead, _, transfer, _ = HEADER.unpack(model)
     slots, stride, sizes, landed, landed_size = batch
     landed_count = len(landed) // landed_size if landed_size else 0
     framing = BARE_BYTES + (TAG_BYTES if decrypt else 0)
-    items: list[Run | bytes] = []
+    coded_lead = lead[:-1] + bytes([lead[-1] - Kind.DATA + Kind.CODED])
+    items: list[Run | Coded | bytes] = []
     expected = None
     for n, size in enumerate(sizes):
         at, payload = n * stride + HEADER.size, size - framing
@@ -57,19 +65,24 @@ def split(model: bytes, batch: Batch, decrypt: Aead | None, invalid: type[Except
             slots[at : at + payload] = landed[n * landed_size : (n + 1) * landed_size]
         datagram = bytes(slots[n * stride : n * stride + size])
         own_lead, serial, own_transfer, index = HEADER.unpack_from(datagram.ljust(HEADER.size))
-        is_ours = payload > 0 and (own_lead, own_transfer) == (lead, transfer) and not serial >> 63
-        is_sound = is_ours and crc32(datagram) == RESIDUE
+        is_ours = (
+            payload > 0 and own_lead in (lead, coded_lead) and own_transfer == transfer and not serial >> 63
+        )
+        is_sound, body = is_ours and crc32(datagram) == RESIDUE, datagram[HEADER.size : -CRC.size]
         if is_sound and decrypt:
-            header, body = datagram[: HEADER.size], datagram[HEADER.size : -CRC.size]
             try:
-                slots[at : at + payload] = decrypt(header[:NONCE_BYTES], body, header)
+                slots[at : at + payload] = body = decrypt(
+                    datagram[:NONCE_BYTES], body, datagram[: HEADER.size]
+                )
             except invalid:
                 is_sound = False
-        if not is_sound:
+        if not is_sound or own_lead == coded_lead:
             items.append(datagram)
-        elif (
-            (serial, index, payload) == expected and n != landed_count and isinstance(run := items[-1], tuple)
-        ):
+            with suppress(Malformed):
+                if is_sound and n >= landed_count and not index >> 63:
+                    items[-1] = unpack_coded(serial, index, body)
+        elif (serial, index, payload) == expected and n != landed_count and type(items[-1]) is tuple:
+            run = cast(Run, items[-1])
             items[-1] = run[0], run[1], run[2] + 1, run[3]
         else:
             items.append((serial, index, 1, where))
@@ -77,9 +90,25 @@ def split(model: bytes, batch: Batch, decrypt: Aead | None, invalid: type[Except
     return items
 
 
-def copy(count: int, payloads: Payloads, to: memoryview, to_at: int, to_stride: int, /) -> None:
-    buffer, at, stride, size = payloads
+def store(slots: Slots, index: int, count: int, payloads: Payloads, /) -> None:
+    (memory, slot_bytes, is_short, short_sizes), (buffer, at, stride, size) = slots, payloads
     for n in range(count):
-        to[to_at + n * to_stride : to_at + n * to_stride + size] = buffer[
+        slot = (index + n) % len(is_short)
+        memory[slot * slot_bytes : slot * slot_bytes + size] = buffer[
             at + n * stride : at + n * stride + size
         ]
+        is_short[slot] = size < slot_bytes
+        if size < slot_bytes:
+            short_sizes[slot] = size
+
+
+def combine(slots: Slots, indices: Sequence[int], start: Bytes, /) -> tuple[int, bytes]:
+    """The XOR of these packets' lengths, and that of `start` and the packets, the shorter padded with zeros."""
+    memory, slot_bytes, is_short, short_sizes = slots
+    total, length, longest = int.from_bytes(start, "little"), 0, len(start)
+    for index in indices:
+        slot = index % len(is_short)
+        size = short_sizes[slot] if is_short[slot] else slot_bytes
+        total ^= int.from_bytes(memory[slot * slot_bytes : slot * slot_bytes + size], "little")
+        length, longest = length ^ size, max(longest, size)
+    return length, total.to_bytes(longest, "little")

@@ -8,10 +8,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 
-@dataclass(slots=True)
-class Coded:
+class Coded(NamedTuple):
     """The XOR of several packets, and of their lengths."""
 
     serial: int
@@ -284,6 +284,8 @@ class Report:
     kept: Sequence[int] = ()
     """The XORs that it keeps, each as `serial` less the XOR's serial."""
     tally: Tally | None = None
+    overflows: bool = False
+    """Its socket is small, and has lately dropped enough to slow the transfer."""
 
 
 @dataclass(frozen=True, slots=True)

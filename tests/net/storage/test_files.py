@@ -156,7 +156,7 @@ async def test_without_locks_a_copy_is_stored_unless_another_wrote_into_it(inbox
     monkeypatch.setattr(fcntl, "flock", raising(errno.ENOLCK))
     async with opened(inbox) as (sink, output):
         sink.write(output.pass_on(b"hello world"))
-        await sink._worker.call(lambda: None)
+        await sink._call(lambda: None)
         (inbox / PARTIAL).write_bytes(b"other bytes")
         with pytest.raises(IdncError, match="another program changed"):
             await sink.commit()

@@ -85,6 +85,8 @@ async def test_the_kernels_time_stamp_is_understood(is_compiled):
             source.sendto(b"stamp me", sock.getsockname())
             assert select.select([sock], [], [], PATIENCE_S)[0]
             groups, _ = (
-                batched._mmsg.receive(sock.fileno(), *room) if is_compiled else transport._receive_each()
+                batched._mmsg.receive(sock.fileno(), batched._NOTHING, *room)
+                if is_compiled
+                else transport._receive_each()
             )
     assert before - 1e-3 <= groups[0][-1] <= time.time() + 1e-3

@@ -1,9 +1,13 @@
 import asyncio
+import select
 import socket
+import threading
+import time
 from contextlib import aclosing
 
 import pytest
 
+from idnc_net.net.udp.batched import HAS_RECVMMSG
 from idnc_net.net.udp.choice import open_transport
 from idnc_net.net.udp.transport import Handlers
 from idnc_net.protocol.events import Address
@@ -40,3 +44,31 @@ async def test_a_flood_does_not_grow_the_portable_transports_queue():
                     source.sendto(bytes(1000), sock.getsockname())
                 await asyncio.sleep(0)
     assert len(depths) > 100 and max(depths) <= 1
+
+
+@pytest.mark.skipif(not HAS_RECVMMSG, reason="needs the C extension")
+@pytest.mark.parametrize(("rounds", "count", "is_lossless"), [(4, 3400, True), (1, 6000, False)])
+async def test_a_small_socket_loses_nothing_that_fits_the_reservoir(rounds, count, is_lossless):
+    """The loop is held up while they are sent. Several rounds take the reservoir past its memory's end."""
+    got, sock = [], loopback_socket()
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 100_000)
+
+    def received(arrivals):
+        got.extend(datagram for _, batch, _ in arrivals for datagram in batch.datagrams())
+        return 0
+
+    transport = await open_transport("batched", sock, 0, Handlers(received, None, None, lambda: None))
+    async with aclosing(transport), asyncio.timeout(PATIENCE_S):
+        assert transport.buffer_packets == 3400
+        with loopback_socket() as source:
+            for turn in range(rounds):
+                sent, dropped = [(turn * count + n).to_bytes(4) * 368 for n in range(count)], 0
+                for n, datagram in enumerate(sent):
+                    source.sendto(datagram, sock.getsockname())
+                    while n < 3400 and n % 32 == 0 and select.select([sock], [], [], 0)[0]:
+                        time.sleep(0.0002)
+                while len(got) + (dropped := dropped + transport.take_overflow()) < count:
+                    await asyncio.sleep(0.005)
+                assert got[:3400] == sent[:3400] and got == sorted(got) and (not dropped) == is_lossless
+                got.clear()
+    assert "idnc-drain" not in [thread.name for thread in threading.enumerate()]

@@ -7,8 +7,8 @@ from random import Random
 import pytest
 
 from idnc_net.errors import IdncError
-from idnc_net.lab.virtual.hosts import LAN, Room
 from idnc_net.lab.virtual.memory import MemoryShelf
+from idnc_net.lab.virtual.room import LAN, Room
 from idnc_net.protocol.blocks.assembler import Assembler
 from idnc_net.protocol.blocks.composer import Composer, Plan
 from idnc_net.protocol.blocks.layout import Layout, block_bytes_for

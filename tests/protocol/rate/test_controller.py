@@ -17,7 +17,7 @@ def arrival(sent_at, rtt_s, packets, lost=0, paced_s=None):
 
 
 def is_tried(arrivals, stalled_at):
-    controller, path = Controller(Pacer(20e6, 0), FLOOR_BPS, 20e6, Sent(0, 0, 0)), Path()
+    controller, path = Controller(Pacer(20e6, 0), FLOOR_BPS, 20e6, 20e6, Sent(0, 0, 0)), Path()
     controller.regroup(1)
     controller.stalled_at = stalled_at
     for each in arrivals:
@@ -47,7 +47,7 @@ def test_on_a_busy_host_only_ten_points_of_loss_count(percent, stalled_at, expec
 def test_a_timer_is_late_once_no_burst_makes_up_for_it(stall_s, is_noticed):
     room = build(Case(), seed=1, rate_bps=5e6)
     room.run(0.5)
-    controller = room.senders[0].machine.scheduler.current.controller
+    controller = room.senders[0].machine.scheduler.current.pacing.controller
     assert controller.stalled_at == -inf
     room.senders[0].stall(stall_s)
     room.run(0.6)
@@ -62,7 +62,7 @@ def test_waiting_for_a_receiver_is_not_a_late_timer():
     room.run(1.2)
     assert sender.scheduler.current.flow.blockers
     room.run(1.7)
-    assert sender.scheduler.current.controller.stalled_at == -inf
+    assert sender.scheduler.current.pacing.controller.stalled_at == -inf
 
 
 def test_rounding_does_not_make_the_usual_loss_negative():

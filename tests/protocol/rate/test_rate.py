@@ -5,7 +5,7 @@ from statistics import median
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN
+from idnc_net.lab.virtual.room import LAN
 from tests.protocol.rooms import lossy, make_room
 
 EFFICIENCY = 1375 / 1449  # payload bytes a wire byte

@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from idnc_net.lab.virtual.hosts import LAN
+from idnc_net.lab.virtual.room import LAN
 from tests.protocol.rooms import finish, lossy, make_room
 
 
@@ -72,6 +72,16 @@ def test_a_small_buffer_is_named_when_it_limits_the_rate(buffer_bytes, is_limite
     result = room.senders[0].machine.result()
     assert result.buffer_limited == room.senders[0].said("net.core.rmem_max") == is_limited
     assert [receiver.buffer_bytes for receiver in result.receivers] == [buffer_bytes] * 2
+
+
+@pytest.mark.parametrize(("dropped", "is_limited"), [(1, False), (500, True)])
+def test_a_small_buffer_is_named_when_it_overflows(dropped, is_limited):
+    room = room_of([LAN] * 2)
+    room.run(1)
+    room.receivers[1].machine.note_overflow(dropped)
+    room.run(1.5)
+    assert room.senders[0].machine.result().buffer_limited == is_limited
+    assert subjects(room, "small socket buffers") == ["host2"] * is_limited
 
 
 def test_the_final_result_still_names_the_limiter():

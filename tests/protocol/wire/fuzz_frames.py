@@ -1,6 +1,7 @@
 """Holds the C framing to its twin on seeded batches, and gives it wrong arguments: fuzz_frames.py LIBRARY SEED CASES"""
 
 import importlib.util
+import struct
 import sys
 from array import array
 from contextlib import suppress
@@ -9,6 +10,7 @@ from zlib import crc32
 
 from idnc_net.protocol.wire import frames_twin as twin
 from idnc_net.protocol.wire.buffers import Batch, Train
+from idnc_net.protocol.wire.messages import Coded
 
 MODEL = twin.HEADER.pack(b"iD\x01\x01", 0, 7, 0)
 WILD = [-(1 << 63), -1, 0, 1, 2, 27, 32, 33, 48, 100, 1375, 65535, 65536, 1 << 31, (1 << 63) - 1]
@@ -35,6 +37,27 @@ def spoil(datagram, random):
     return bytes(body) + random.choice([b"", datagram[-4:], crc32(body).to_bytes(4, "little")])
 
 
+def ring(slots, slot_bytes):
+    return (
+        memoryview(bytearray(slots * slot_bytes)),
+        slot_bytes,
+        bytearray(slots),
+        array("H", bytes(2 * slots)),
+    )
+
+
+def some_xor(random, seal):
+    """Well framed, and often malformed within."""
+    count = random.choice([0, 1, 2, 3, 32, 33])
+    offsets = [random.choice([0, 1, 16383, 16384]) if random.random() < 0.05 else n for n in range(1, count)]
+    body = struct.pack(f"!BH{len(offsets)}H", count, random.getrandbits(16), *offsets) + random.randbytes(9)
+    body = body[: random.choice([None, None, random.randrange(len(body))])]
+    header = twin.HEADER.pack(b"iD\x01\x02", 9, 7, random.choice([3, (1 << 63) - 1, (1 << 64) - 1]))
+    datagram = header + (seal(header[:12], body, header) if seal else body)
+    datagram += crc32(datagram).to_bytes(4, "little")
+    return spoil(datagram, random) if random.random() < 0.2 else datagram
+
+
 def some_datagrams(module, random, seal):
     datagrams = []
     for _ in range(random.randrange(4)):
@@ -44,10 +67,12 @@ def some_datagrams(module, random, seal):
         payloads = random.randbytes(at + (count - 1) * stride + size), at, stride, size
         train = module.frame(MODEL, serial, index, count, payloads, seal)
         assert train == twin.frame(MODEL, serial, index, count, payloads, seal)
-        ours, theirs = (memoryview(bytearray(3 + count * (size + 2))) for _ in range(2))
-        module.copy(count, payloads, ours, 3, size + 2)
-        twin.copy(count, payloads, theirs, 3, size + 2)
-        assert ours == theirs
+        datagrams += [some_xor(random, seal) for _ in range(random.randrange(3))]
+        ours, theirs = ring(5, slot_bytes := size + random.randint(not size, 2)), ring(5, slot_bytes)
+        module.store(ours, index, count, payloads)
+        twin.store(theirs, index, count, payloads)
+        indices, start = random.sample(range(index, index + 9), 3), random.randbytes(random.randrange(70))
+        assert ours == theirs and module.combine(ours, indices, start) == twin.combine(theirs, indices, start)
         for datagram in Train(train, len(train) // count).datagrams():
             datagrams += [spoil(datagram, random) if random.random() < 0.2 else datagram] * (
                 random.random() < 0.9
@@ -68,7 +93,7 @@ def with_landing(datagrams):
 
 def contents(items):
     for item in items:
-        if isinstance(item, bytes):
+        if isinstance(item, bytes | Coded):
             yield item
         else:
             serial, index, count, (buffer, at, stride, size) = item
@@ -88,8 +113,27 @@ def misuse(module, random):
     sizes = array("H", [wild() & 0xFFFF for _ in range(random.randrange(4))])
     for function, *arguments in [
         (module.frame, buffer(), 1, 2, wild(), (buffer(), wild(), wild(), wild()), cipher),
-        (module.copy, wild(), (buffer(), wild(), wild(), wild()), buffer(), wild(), wild()),
-        (module.split, buffer(), (buffer(), wild(), sizes, buffer(), wild()), cipher, LookupError),
+        (
+            module.store,
+            (buffer(), wild(), buffer(), buffer()),
+            wild(),
+            wild(),
+            (buffer(), wild(), wild(), wild()),
+        ),
+        (
+            module.combine,
+            (buffer(), wild(), buffer()[:3], buffer()),
+            [wild(), random.choice([1, None])],
+            buffer(),
+        ),
+        (
+            module.split,
+            buffer(),
+            (buffer(), wild(), sizes, buffer(), wild()),
+            cipher,
+            LookupError,
+            random.choice([Coded, int, 1]),
+        ),
     ]:
         with suppress(ValueError, TypeError, LookupError, OverflowError):
             function(*arguments)
@@ -103,7 +147,9 @@ def compare(module, seed, cases):
         seal, unseal = random.choice([(None, None), (encrypt, decrypt)])
         datagrams = some_datagrams(module, random, seal)
         make = with_landing if datagrams and not seal and random.random() < 0.5 else Batch.of
-        ours, theirs = (each.split(MODEL, make(datagrams), unseal, LookupError) for each in (module, twin))
+        ours, theirs = (
+            each.split(MODEL, make(datagrams), unseal, LookupError, Coded) for each in (module, twin)
+        )
         assert list(contents(ours)) == list(contents(theirs))
         for _ in range(30):
             misuse(module, random)

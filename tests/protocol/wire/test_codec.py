@@ -94,7 +94,7 @@ either_mode = pytest.mark.parametrize("mode", CODECS)
 
 
 def pack(codec, message, number=1):
-    if isinstance(message, tuple):
+    if type(message) is tuple:
         return next(codec.pack_run(message)).data
     if isinstance(message, Coded):
         return codec.pack_coded(message)
