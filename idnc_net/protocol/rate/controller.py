@@ -75,7 +75,8 @@ class Controller:
             is_in_doubt = self._doubted_at >= growth.round.at or (self.watched and self.watched.queued)
             growth.end_round(sent)
             if not (steering or self._held_bps or is_in_doubt):
-                self.rate_bps = self._bounded(growth.grow(self.rate_bps, rtt_s))
+                is_filling = self.watched is not None and self.watched.is_filling
+                self.rate_bps = self._bounded(growth.grow(self.rate_bps, rtt_s, is_filling))
         self._pacer.rate_bps = self._bounded(
             self._held_bps or (steering.rate_bps(sent) if steering else self.rate_bps)
         )

@@ -16,7 +16,7 @@ _ROUND_S, _LONGEST_ROUND_S = 0.02, 0.15
 _ROUND_PACKETS, _WARY_ROUND_PACKETS, _PACKET_S = 24, 128, 0.01
 _LEAST, _NEAR_LIMIT, _PAST_LIMIT, _MOST, _QUICKENING = 0.01, 0.06, 0.25, 1.0, 1.6
 _BOLD_FACTOR, _LAN_S, _CLEAR = 4, 0.003, 0.85
-_FINER = 4
+_FINER, _CREEP = 4, 0.003
 
 
 class Growth:
@@ -60,8 +60,10 @@ class Growth:
         if sent.at >= self._deepen_at:
             self.depth_s, self._deepen_at = min(DEEPEST_S, 2 * self.depth_s), sent.at + CALM_S
 
-    def grow(self, rate_bps: float, rtt_s: float) -> float:
-        """A rate that was not used is not raised."""
+    def grow(self, rate_bps: float, rtt_s: float, is_filling: bool) -> float:
+        """A rate that was not used is not raised. One that seems to fill a queue again only creeps."""
+        if is_filling and self.is_near_limit(rate_bps):
+            return rate_bps * (1 + _CREEP)
         factor = _BOLD_FACTOR if self._is_bold(rtt_s) else 1 + self._step
         rate_bps = max(rate_bps, min(rate_bps * factor, max(2, factor) * self.sent_bps))
         most = _PAST_LIMIT if rate_bps < 3 * self.limit_bps else _MOST

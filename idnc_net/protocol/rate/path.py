@@ -13,6 +13,7 @@ from idnc_net.protocol.rate.arrival import Arrival, Span
 HEAVY_LOSS = 0.3
 """More than a working channel is expected to lose."""
 
+_FILLING = 0.3
 _STANDING_S, _STANDING_PACKETS = 0.02, 4
 _NOISE_TOLERATED, _NOISE_AVERAGED = 3, 8
 _FEWEST_GAPS, _FEWEST_RECEIVED = 4, 16
@@ -39,6 +40,8 @@ class Path:
         self.usual_loss = 0.0
         self.queued: Span | None = None
         """The latest arrivals in a row that were later than is tolerated."""
+        self.is_filling = False
+        """The latest arrival was late by a good part of that."""
         self.lossy: Span | None = None
         """The arrivals since the loss was last as low as usual."""
         self._usual_weight, self._is_out = 0, False
@@ -69,7 +72,9 @@ class Path:
         self.rtt_s += (arrival.rtt_s - self.rtt_s) / 8
         if is_steady and (fall_s := previous.rtt_s - arrival.rtt_s) > 0:
             self.noise_s += (fall_s - self.noise_s) / (4 if fall_s > self.noise_s else 12)
-        if arrival.rtt_s - self.floor_s <= self.tolerance_s(margin_s):
+        excess = (arrival.rtt_s - self.floor_s) / self.tolerance_s(margin_s)
+        self.is_filling = excess > _FILLING
+        if excess <= 1:
             self.queued = None
         else:
             self.queued = Span(self.queued.first if self.queued else arrival, arrival)
