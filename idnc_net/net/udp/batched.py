@@ -34,6 +34,9 @@ _NOTHING = memoryview(bytearray())
 _NO_LANDING = Landing(_NOTHING, 0, 0)
 
 
+_destination = lru_cache(2048)(socket_address)
+
+
 @lru_cache(2048)
 def _address(source: bytes | tuple[str, int]) -> Address:
     """From a `struct sockaddr`, or from what the socket module makes of one."""
@@ -75,7 +78,7 @@ class BatchedTransport:
         return self._reservoir.take_overflow() if self._reservoir else 0
 
     def send(self, trains: Iterable[Train], address: Address) -> None:
-        destination = socket_address(address, self._scope)
+        destination = _destination(address, self._scope)
         for train in trains:
             self._waiting.append((train, destination))
             if not self.congested and not self._flush():

@@ -31,7 +31,7 @@ from idnc_net.protocol.wire.buffers import Bytes, new_memory
 T = TypeVar("T")
 Steps: TypeAlias = Generator[None, None, T]
 
-_CHECKPOINTS = 1024
+_CHECKPOINTS, _FEWEST_BETWEEN = 1024, 32
 
 
 def finished(steps: Steps[T]) -> T:
@@ -150,7 +150,7 @@ class Original:
     def _hash_on(self, data: memoryview) -> None:
         self._whole.update(data)
         self._hashed += 1
-        if self._hashed > self._checkpoints[-1][0] + self.layout.count // _CHECKPOINTS:
+        if self._hashed > self._checkpoints[-1][0] + max(_FEWEST_BETWEEN, self.layout.count // _CHECKPOINTS):
             self._checkpoints.append((self._hashed, self._whole.copy()))
 
 

@@ -329,7 +329,10 @@ class Pass:
         wait_s = inf if is_insured or self.is_bulk else 0.0
         if self.deadline and not self.end:
             wait_s = self.deadline.wait_s
-        self.due = self._prober.pause(None if self.backlog else self.end, wait_s, now)
+        is_read_awaited = not (
+            self.backlog or self.end or self._settings.size is None or self._settings.lockstep
+        )
+        self.due = self._prober.pause(None if self.backlog else self.end, wait_s, is_read_awaited, now)
         if self.deadline and self.deadline.repair_at > now:
             self.due = min(self.due, self.deadline.repair_at)
         if self._is_planned and self._is_anything_wanted and self._planner.due > now:

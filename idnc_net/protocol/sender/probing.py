@@ -18,7 +18,7 @@ _QUIET_PROBES = 3  # on an idle stream, so many probes ask nobody who has nothin
 _IDLE_SERIALS = (
     48  # between probes that show a stream to be idle. After 128, receivers would take it for bulk
 )
-_LONGEST_GAP_S = 0.25
+_LONGEST_GAP_S, _READ_S = 0.25, 0.05
 
 
 class Prober:
@@ -41,10 +41,11 @@ class Prober:
             Probe(self._history.serial, self._window.head, bitset_of(row.slot for row in rows))
         )
 
-    def pause(self, end: End | None, can_wait_s: float, now: float) -> float:
+    def pause(self, end: End | None, can_wait_s: float, is_read_awaited: bool, now: float) -> float:
         """Nothing can be sent. Probe, then ever less often until all is known. Returns when the next probe is due.
 
-        The first probe waits up to `can_wait_s` for what would make it needless: reports, or the next packet.
+        The first probe waits up to `can_wait_s` for what would make it needless: reports, or the next packet. A file
+        that `is_read_awaited` is not idle, unless the wait is long.
         """
         window, serial = self._window, self._history.serial
         answer_s = 1.5 * self._flow.rtt_s + 0.002 + turn_s(len(self._rows)) / 2
@@ -52,6 +53,8 @@ class Prober:
             is_overdue = not window.backlog and serial - self._idle_serial >= _IDLE_SERIALS
             self._probed, self._count = (serial, end), 0
             self._due = now if is_overdue else now + min(answer_s, can_wait_s)
+            if is_read_awaited:
+                self._due = now + max(answer_s, _READ_S)
             self._history.idles += not window.backlog
         if now >= self._due:
             asked = list(self._flow.blockers)
