@@ -10,7 +10,7 @@ from contextlib import suppress
 from idnc_net.errors import IdncError, UsageError
 from idnc_net.net.daemon import Daemon
 from idnc_net.net.options import Network
-from idnc_net.net.storage.sources import Source
+from idnc_net.net.storage.sources import Reader, Source
 from idnc_net.net.udp import membership
 from idnc_net.net.udp.choice import check_transport, open_transport
 from idnc_net.net.udp.doors import Doors
@@ -53,7 +53,8 @@ class Sending(Daemon[SendResult]):
         self._ear: Ear | None = None
         self._is_listening = True
         self._reading: asyncio.Task[None] | None = None
-        self._hungry = asyncio.Event()
+        self._awaited: Callable[[], bool] | None = None
+        self._has_come = asyncio.Event()
 
     async def run(self, network: Network, start: asyncio.Event | None) -> SendResult:
         self._network, self._start = network, start
@@ -117,7 +118,7 @@ class Sending(Daemon[SendResult]):
                 case Read(plan):
                     if self._reading:
                         self._reading.cancel()
-                    self._reading = self._spawn(self._pump() if self._is_framed else self._read(plan))
+                    self._reading = self._spawn(self._read(plan))
                 case HashPrefix(length):
                     self._spawn(self._hash_prefix(length))
                 case Listen(is_wanted):
@@ -127,8 +128,8 @@ class Sending(Daemon[SendResult]):
                     self._transport.send([Train.of(datagram)], address)
                 case Notice() as notice:
                     self._notify(notice)
-        if machine.wants_input:
-            self._hungry.set()
+        if self._awaited and self._awaited():
+            self._has_come.set()
         return None if machine.done else machine.due
 
     def _fail(self, cause: str) -> None:
@@ -171,52 +172,54 @@ class Sending(Daemon[SendResult]):
             self._machine.start(self._loop.time())
 
     async def _read(self, plan: Plan | None) -> None:
-        machine = self._machine
         try:
             reader = self._source.reader(plan)
-            while True:
-                if not machine.wants_input:
-                    await self._until_hungry()
-                if not (count := await reader.read_into(machine.vacancy())):
-                    break
-                machine.fill(count, self._loop.time())
-                if count >= _BULK_READ_BYTES:
-                    self._loop.call_soon(self.step)  # by then the next read runs beside it
-                    continue
-                self.step()
-                if self._reading is not asyncio.current_task():  # that step began another pass
-                    return
-            if (
-                plan and plan.seal and machine.has_backlog
-            ):  # on a slow link, reading is seconds ahead of sending
-                while machine.has_backlog:
-                    await asyncio.sleep(_TURN_S)
+            await (self._feed_messages(reader) if self._is_framed else self._fill_ring(reader))
+            if _is_replaced():
+                return
+            if plan and plan.seal and self._machine.has_backlog:
+                # On a slow link, reading is seconds ahead of sending.
+                await self._until(lambda: not self._machine.has_backlog)
                 await self._source.check_unchanged()
         except OSError as error:
             raise _unreadable(error) from None
-        machine.finish(reader.hashes(), self._loop.time())
+        self._machine.finish(reader.hashes(), self._loop.time())
 
-    async def _pump(self) -> None:
-        machine, reader, yield_at = self._machine, self._source.reader(None), 0.0
-        try:
-            while (messages := await reader.read_messages()) is not None:
-                for message in messages:
-                    if not machine.wants_input:
-                        self.step()
-                        await self._until_hungry()
-                    machine.feed(message, now := self._loop.time())
+    async def _fill_ring(self, reader: Reader) -> None:
+        machine = self._machine
+        while not _is_replaced():
+            if not machine.wants_input:
+                await self._until(lambda: machine.wants_input)
+            if not (count := await reader.read_into(machine.vacancy())):
+                return
+            machine.fill(count, self._loop.time())
+            if count >= _BULK_READ_BYTES:
+                self._loop.call_soon(self.step)  # by then the next read runs beside it
+            else:
                 self.step()
-                if now >= yield_at:  # a caller's stream may never wait, and nothing else would then run
-                    await asyncio.sleep(0)
-                    yield_at = now + _TURN_S
-        except OSError as error:
-            raise _unreadable(error) from None
-        machine.finish(reader.hashes(), self._loop.time())
 
-    async def _until_hungry(self) -> None:
-        while not self._machine.wants_input:
-            self._hungry.clear()
-            await self._hungry.wait()
+    async def _feed_messages(self, reader: Reader) -> None:
+        machine, yield_at = self._machine, 0.0
+        while (messages := await reader.read_messages()) is not None:
+            for message in messages:
+                if not machine.wants_input:
+                    self.step()
+                    await self._until(lambda: machine.wants_input)
+                machine.feed(message, now := self._loop.time())
+            self.step()
+            if now >= yield_at:  # a caller's stream may never wait, and nothing else would then run
+                await asyncio.sleep(0)
+                yield_at = now + _TURN_S
+
+    async def _until(self, holds: Callable[[], bool]) -> None:
+        """It is asked again after each step."""
+        try:
+            while not holds():
+                self._awaited = holds
+                self._has_come.clear()
+                await self._has_come.wait()
+        finally:
+            self._awaited = None if self._awaited is holds else self._awaited
 
     async def _hash_prefix(self, length: int) -> None:
         try:
@@ -224,6 +227,12 @@ class Sending(Daemon[SendResult]):
         except OSError as error:
             raise _unreadable(error) from None
         self._machine.prefix_hashed(length, hashes, self._loop.time())
+
+
+def _is_replaced() -> bool:
+    """A step of the reading task's own has begun another pass. Its cancellation would act only at the next wait."""
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0
 
 
 def _unreadable(error: OSError) -> IdncError:

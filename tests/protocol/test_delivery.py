@@ -12,10 +12,13 @@ from idnc_net.coding.policies import built_in
 from idnc_net.lab.virtual.room import LAN
 from idnc_net.policies import load_policy
 from idnc_net.protocol import hashing
+from idnc_net.protocol.sender.machine import Sender
+from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.scheduler import plain_cost
 from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.codec import Codec, read_header
 from idnc_net.protocol.wire.limits import MAX_WINDOW, window_packets
+from idnc_net.protocol.wire.messages import Probe
 from idnc_net.protocol.wire.sealing import Key
 from tests.protocol.rooms import PACKET, drop, finish, lossy, make_room, record
 
@@ -194,3 +197,31 @@ def test_a_large_groups_trace_names_whom_each_planned_repair_serves(pipe):
         record["targets"] and set(record["targets"].values()) <= set(record["packets"]) for record in repairs
     )
     assert mean(len(record["targets"]) for record in repairs) > 6
+
+
+@pytest.mark.parametrize(("read_s", "is_idle"), [(0.01, False), (0.2, True)])
+def test_a_file_is_idle_only_if_a_read_takes_long(read_s, is_idle, monkeypatch):
+    """An idle probe makes the receivers wake for every datagram."""
+    room = make_room(2000 * PACKET, [LAN], rate_bps=1e9, fixed_rate=True)
+    host, read_at, probes = room.senders[0], [0.0], []
+    may_read = property(
+        lambda self: (
+            self.scheduler.current and not self.scheduler.current.end and room.clock.now >= read_at[0]
+        )
+    )
+    fill, say = Sender.fill, Outbox.add_control
+
+    def slow_fill(self, count, now):
+        fill(self, count, now)
+        read_at[0] = now + read_s
+        room.clock.at(read_at[0], host.step)
+
+    monkeypatch.setattr(Sender, "wants_input", may_read)
+    monkeypatch.setattr(Sender, "fill", slow_fill)
+    monkeypatch.setattr(
+        Outbox,
+        "add_control",
+        lambda self, *rest, **named: probes.append(rest[0]) or say(self, *rest, **named),
+    )
+    finish(room)
+    assert any(isinstance(probe, Probe) and probe.idle and not probe.end for probe in probes) == is_idle

@@ -20,9 +20,9 @@ SIZE = 2000 * PACKET
 KEY = Key(bytes(range(32)))
 
 
-def mixed_room(ways, loss=0.0, size=SIZE, air=None, receiver=None, **sender):
+def mixed_room(ways, loss=0.0, size=SIZE, air=None, receiver=None, seed=1, **sender):
     """`ways` has m for a receiver that found the multicast, f for one with --from that hears it, u for a deaf one."""
-    room = Room(1)
+    room = Room(seed)
     options = {"receivers": len(ways), "unicast": True, "link": replace(LAN, rate_bps=20e6), **sender}
     address = room.add_sender(random_bytes(size), **options).address
     for way in ways:
@@ -77,6 +77,17 @@ def test_each_gets_only_the_repairs_that_it_needs_and_its_true_loss_is_measured(
 def test_four_deaf_receivers_share_the_senders_link():
     result = finish(mixed_room("uuuu", loss=0.02, size=2 * SIZE))
     assert 8 * 2 * SIZE / result.seconds > 0.85 * 20e6 / 4
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_they_share_a_short_queue_and_its_overflow(seed):
+    link = replace(LAN, rate_bps=50e6, queue_s=0.02)
+    room = mixed_room("uuuu", loss=0.02, size=3 * SIZE, link=link, seed=seed)
+    room.senders[0].timer_slack_s = 0.001
+    result = finish(room)
+    losses = [receiver.loss for receiver in result.receivers]
+    assert 8 * 3 * SIZE / result.seconds > 0.85 * 50e6 / 4
+    assert max(losses) < 1.5 * min(losses)
 
 
 @pytest.mark.parametrize("unicast", [False, True])

@@ -104,7 +104,7 @@ def _this_host(evidence: Evidence) -> Iterator[Finding]:
     if packets < AMPLE_BUFFER_PACKETS:
         yield Finding(
             Level.WARNING,
-            f"small socket buffers, of {packets} datagrams, will slow a fast transfer: raise the limit, "
+            f"small socket buffers, of {packets} datagrams, can slow a fast transfer: raise the limit, "
             "on Linux with `sysctl -w net.core.rmem_max=4194304`",
         )
     else:

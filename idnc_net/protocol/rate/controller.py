@@ -148,6 +148,9 @@ class Controller:
         elif trial.helped:
             self.rate_bps = self._bounded(trial.capacity_bps)
             self.growth.meet_limit(self.rate_bps, now)
+        carried_bps = path.delivered_bps / (1 - path.usual_loss)
+        if self.growth.limited_at == now:
+            self.growth.note_peak(carried_bps)
         if self.rate_bps < before_bps / NEAR:
             self._cut_at = now
         # A queue that is still there at the end of a cut, and not for the first time, may be another flow's.
@@ -160,7 +163,7 @@ class Controller:
         had_residue = now - self._residue_at < CALM_S
         self._residue_at = now if has_residue else self._residue_at
         if (is_foreign or (has_residue and had_residue)) and now >= self._share_at and self._trial is None:
-            limit_bps = max(path.delivered_bps / (1 - path.usual_loss), trial.capacity_bps)
+            limit_bps = max(carried_bps, trial.capacity_bps)
             self._sharing, self._cut_at = (
                 Sharing(path, limit_bps, self.growth.peak_bps, trial.suspect.last.rtt_s, now),
                 now,

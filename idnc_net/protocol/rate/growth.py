@@ -16,7 +16,7 @@ _ROUND_S, _LONGEST_ROUND_S = 0.02, 0.15
 _ROUND_PACKETS, _WARY_ROUND_PACKETS, _PACKET_S = 24, 128, 0.01
 _LEAST, _NEAR_LIMIT, _PAST_LIMIT, _MOST, _QUICKENING = 0.01, 0.06, 0.25, 1.0, 1.6
 _BOLD_FACTOR, _LAN_S, _CLEAR = 4, 0.003, 0.85
-_FINER, _CREEP = 4, 0.003
+_FINER, _CREEP, _CARRIED_MARGIN = 4, 0.003, 1.1
 
 
 class Growth:
@@ -75,9 +75,13 @@ class Growth:
         """A passing hiccup looks like a limit too, so the way back up is quick until the same one is met again."""
         self._is_sure, self.has_overflowed = self.is_near_limit(rate_bps), False
         self.limit_bps, self.limited_at = rate_bps, now
-        if rate_bps > self.peak_bps or now - self._peak_at > CALM_S:
-            self.peak_bps, self._peak_at = rate_bps, now
         self._step, self._round_packets = _LEAST if self._is_sure else _NEAR_LIMIT, _ROUND_PACKETS
+
+    def note_peak(self, carried_bps: float) -> None:
+        """A limit has just been met. One that was measured during an overflow lies above what the path carried."""
+        peak_bps = min(self.limit_bps, _CARRIED_MARGIN * carried_bps)
+        if peak_bps > self.peak_bps or self.limited_at - self._peak_at > CALM_S:
+            self.peak_bps, self._peak_at = peak_bps, self.limited_at
 
     def overflow(self, rate_bps: float, trial_packets: int, now: float) -> None:
         """Either the rate or the bursts were too much. Loss takes many packets to see, so rounds grow long."""

@@ -19,7 +19,7 @@ class Outbox:
         self.wire_bytes = self.unicast_bytes = self.transmissions = self.coded = 0
         self.direct: dict[int, Address] = {}
         """The receivers that are served by unicast, by id."""
-        self._number = self._offers = 0
+        self._number = self._offers = self._turn = 0
         self._waiting: list[tuple[Run | bytes, Audience]] = []
 
     def add_control(self, message: Control, only: Iterable[Address | None] | None = None) -> int:
@@ -59,7 +59,11 @@ class Outbox:
     def take(self) -> Iterator[Train]:
         """Each train is framed only as it is asked for, so that the socket finds it in the processor's cache."""
         waiting, self._waiting = self._waiting, []
+        self._turn += bool(waiting)
         for item, audience in waiting:
+            if len(audience) > 1:  # they take turns at being last, which meets the fullest queue
+                first = self._turn % len(audience)
+                audience = audience[first:] + audience[:first]
             if isinstance(item, bytes):
                 yield Train(item, len(item), audience)
             else:

@@ -7,6 +7,7 @@ import pytest
 from idnc_net.lab.virtual.paths import Case, build
 from idnc_net.protocol.rate.arrival import Arrival, Sent, Span
 from idnc_net.protocol.rate.controller import FLOOR_BPS, Controller
+from idnc_net.protocol.rate.growth import Growth
 from idnc_net.protocol.rate.pacer import DEEPEST_S, Pacer
 from idnc_net.protocol.rate.path import Path
 
@@ -63,6 +64,24 @@ def test_waiting_for_a_receiver_is_not_a_late_timer():
     assert sender.scheduler.current.flow.blockers
     room.run(1.7)
     assert sender.scheduler.current.pacing.controller.stalled_at == -inf
+
+
+def test_a_limit_above_what_the_path_carried_is_no_peak():
+    """Half of the peak is what is kept beside TCP. Were it more, each pulse would overload the link by itself."""
+    growth = Growth(DEEPEST_S, Sent(0, 0, 0))
+    growth.meet_limit(17e6, 1)
+    growth.note_peak(12e6)
+    assert growth.peak_bps == pytest.approx(13.2e6)
+
+
+@pytest.mark.parametrize(("rate_bps", "creeps"), [(10e6, True), (5e6, False), (13e6, False)])
+def test_a_filling_queue_slows_the_growth_only_near_the_limit(rate_bps, creeps):
+    growth = Growth(DEEPEST_S, Sent(0, 0, 0))
+    growth.meet_limit(10e6, 1)
+    growth.sent_bps = rate_bps
+    assert growth.grow(rate_bps, 0.001, is_filling=True) / rate_bps == pytest.approx(
+        1.003 if creeps else 1.06
+    )
 
 
 def test_rounding_does_not_make_the_usual_loss_negative():
