@@ -26,6 +26,7 @@ from idnc_net import (
     receive_stream,
     send,
 )
+from idnc_net.net.udp.batched import HAS_RECVMMSG
 from tests.e2e.harness import PATIENCE_S, Site, own_group, payload, sha256
 
 DATA = payload(100_000)
@@ -57,6 +58,21 @@ async def eventually(condition):
     async with asyncio.timeout(PATIENCE_S):
         while not condition():
             await asyncio.sleep(0.01)
+
+
+@pytest.mark.skipif(not HAS_RECVMMSG, reason="needs the C extension")
+async def test_a_receiver_with_a_small_socket_drains_it_in_a_thread(network, monkeypatch):
+    monkeypatch.setattr("idnc_net.net.udp.sockets._BUFFER_BYTES", 212_992)
+    data, threads = payload(12_000_000), set()
+
+    def look(_):
+        threads.update(thread.name for thread in threading.enumerate())
+
+    sent, (copy, received) = await asyncio.gather(
+        send(data, network, receivers=1, on_progress=look), collect(network, loss=Loss(incoming=0.01, seed=1))
+    )
+    assert copy == data and "idnc-drain" in threads
+    assert sent.receivers[0].buffer_bytes == received.buffer_bytes == 2 * 212_992
 
 
 @pytest.mark.parametrize("kind", ["path", "bytes", "generator", "StreamReader", "BytesIO", "half-read file"])
