@@ -21,7 +21,7 @@ _MEASURED_SHARE = 0.6  # a pulse overstates the share by about a fifth
 _PULSE_S, _PULSE_PACKETS, _PULSE_REPORTS = 0.06, 16, 3
 _PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
 _LARGEST_CUT, _LARGEST_RISE, _SMOOTHING, _FAR = 2.0, 4.0, 0.7, 1.5
-_PLAIN_LOAD, _ALONE_LOAD = 1.25, 1.75
+_PLAIN_LOAD, _LEAST_GAIN = 1.25, 1.09
 _RISE_S, _BEHIND_S = 0.002, 0.005
 _CLEAN_PULSES, _CLEAN_PULSES_AT_FIRST = 5, 2
 
@@ -90,7 +90,7 @@ class Sharing:
             if self._is_long and not self.is_over:
                 step = self._step_to_half(pulse)
                 self.fair_bps *= step
-            elif self._load(pulse) > _ALONE_LOAD:  # nobody yielded, so the queue is our own
+            elif self._has_gained_nothing(pulse):  # nobody yielded, so the queue is our own
                 self.is_over, self.fair_bps = True, self.fair_bps / 2
             self._felt_pulses += is_felt
         self._is_judged, self._calm_from, self._calm_s = True, now + length_s, 0.0
@@ -123,6 +123,11 @@ class Sharing:
         witness = self.witness
         kept = (1 - pulse.loss) / (1 - witness.usual_loss) if witness.may_overflow(pulse) else 1.0
         return pulse.arriving_s / pulse.sending_s / kept
+
+    def _has_gained_nothing(self, pulse: Span) -> bool:
+        """By what was really sent in the span, which may begin before the pulse does."""
+        load = self._load(pulse)
+        return load > _PLAIN_LOAD and pulse.sent_bps / load < _LEAST_GAIN * self.fair_bps
 
     def _share(self, pulse: Span) -> float:
         """The load rises by our share of the link for each `fair_bps` that we add."""

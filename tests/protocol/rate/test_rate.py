@@ -50,6 +50,14 @@ def test_it_finds_the_bottleneck_and_follows_it(where, loss):
         assert queue_s < 0.015
 
 
+@pytest.mark.parametrize("halved_s", [1.0, 1.05, 1.1, 1.15, 1.2, 1.25])
+def test_a_link_that_halves_at_any_moment_is_not_taken_for_a_shared_one(halved_s):
+    room, wire = bottlenecked("port", 16e6, 0)
+    room.run(halved_s)
+    wire.impair(replace(wire.impairment, rate_bps=8e6))
+    assert observe(room, wire, halved_s + 1.5, halved_s + 2.5)[2] < 0.015
+
+
 def test_the_queue_does_not_creep():
     room, wire = bottlenecked("port", 5e6, 0.1, queue_s=0.5)
     early, late = observe(room, wire, 3, 4)[2], observe(room, wire, 31, 34)[2]
