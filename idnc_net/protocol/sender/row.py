@@ -95,12 +95,16 @@ class Row:
 
     def columns(self, low: int, high: int, presume: bool) -> tuple[int, int]:
         """Its wants and has over these packets. With `presume`, a packet in flight counts as had."""
-        mask, ahead = (1 << (high - low)) - 1, self.next - low
+        mask = ones(high - low)
         if self.next >= high:
             wants, has = 0, mask
         else:
-            wants = (self.wants << ahead if ahead >= 0 else self.wants >> -ahead) & mask
-            has = mask ^ wants if presume else (rebased(self.held, self.next, low) | ones(ahead)) & mask
+            wants = rebased(self.wants, self.next, low) & mask
+            has = (
+                mask ^ wants
+                if presume
+                else (rebased(self.held, self.next, low) | ones(self.next - low)) & mask
+            )
         if self.start > low:
             has &= ~ones(min(self.start, high) - low)
         return wants, has

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from math import ceil, exp, inf
 
-from idnc_net.coding.matrix import rebased
+from idnc_net.coding.matrix import bitset_of, rebased
 from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.wire.limits import MAX_COMBINED
 
@@ -74,10 +74,7 @@ class Spares:
             yield sorted(indices[:MAX_COMBINED])
 
     def note(self, serial: int, indices: Sequence[int]) -> None:
-        packets = 0
-        for index in indices:
-            packets |= 1 << (index - indices[0])
-        self._sent.append((serial, indices[0], packets))
+        self._sent.append((serial, indices[0], bitset_of(index - indices[0] for index in indices)))
 
     def excuse(self, row: Row) -> None:
         """It needs no repair of what a spare will give it that its report was too early to cover."""
