@@ -14,7 +14,7 @@ COPY . /src
 RUN python3 -m pip --python /opt/idnc/bin/python install --no-compile --no-deps /src \
     && cp /src/tools/testbed_roles.py /opt/idnc/ \
     && export PYTHONPYCACHEPREFIX=/opt/idnc/bytecode \
-    && /opt/idnc/bin/python -P -c "import idnc_net.coding._kernel, idnc_net.net.udp._mmsg, idnc_net.protocol.wire._frames" \
+    && /opt/idnc/bin/python -P -c "import idnc_net.coding._kernel, idnc_net.net.udp._mmsg, idnc_net.protocol.wire._frames, idnc_net.protocol.receiver._intake" \
     && /opt/idnc/bin/python -P -c "import structlog, idnc_net.cli.app, idnc_net.cli.commands.send, idnc_net.cli.commands.receive"
 
 FROM ${BASE}

@@ -6,7 +6,7 @@ from glob import glob
 
 from setuptools import Extension, setup
 
-MODULES = ["idnc_net.coding._kernel", "idnc_net.protocol.wire._frames"]
+MODULES = ["idnc_net.coding._kernel", "idnc_net.protocol.wire._frames", "idnc_net.protocol.receiver._intake"]
 if sys.platform == "linux":
     MODULES.append("idnc_net.net.udp._mmsg")
 

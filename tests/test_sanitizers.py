@@ -21,7 +21,8 @@ def sanitizer_runtime():
 
 
 @pytest.mark.parametrize(
-    ("layer", "name"), [("coding", "kernel"), ("protocol/wire", "frames"), ("net/udp", "mmsg")]
+    ("layer", "name"),
+    [("coding", "kernel"), ("protocol/wire", "frames"), ("protocol/receiver", "intake"), ("net/udp", "mmsg")],
 )
 def test_under_address_and_undefined_behaviour_sanitizers(layer, name, tmp_path):
     runtime, library = sanitizer_runtime(), tmp_path / f"_{name}.so"

@@ -2,7 +2,6 @@
 #include "kernel/greedy.h"
 #include "kernel/plan.h"
 #include "kernel/plus.h"
-#include "kernel/xor.h"
 
 #define MAX_ALPHA 16.0
 #define MAX_URGENCY 1e100
@@ -35,7 +34,6 @@ static PyMethodDef methods[] = {
     {"greedy", (PyCFunction)(void (*)(void))greedy, METH_FASTCALL, NULL},
     {"plus", (PyCFunction)(void (*)(void))plus, METH_FASTCALL, NULL},
     {"plan", (PyCFunction)(void (*)(void))plan, METH_FASTCALL, NULL},
-    {"xor", xor_payloads, METH_O, NULL},
     {NULL, NULL, 0, NULL},
 };
 

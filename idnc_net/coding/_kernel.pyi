@@ -1,8 +1,5 @@
 from collections.abc import Sequence
 
-def xor(payloads: Sequence[bytes | memoryview], /) -> bytes:
-    """The XOR of the payloads, the shorter ones padded with zeros."""
-
 def mwvs(
     packets: int, wants: Sequence[int], has: Sequence[int], erasure: Sequence[float], alpha: float, /
 ) -> list[int]:

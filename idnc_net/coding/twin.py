@@ -11,17 +11,10 @@ from idnc_net.coding.priority import TIE
 from idnc_net.coding.twin_plan import plan
 from idnc_net.coding.twin_plus import plus
 
-__all__ = ["greedy", "mwvs", "plan", "plus", "xor"]
+__all__ = ["greedy", "mwvs", "plan", "plus"]
 
 Cells = NDArray[np.bool_]
 Values = NDArray[np.float64]
-
-
-def xor(payloads: Sequence[bytes | memoryview], /) -> bytes:
-    total = np.zeros(max(map(len, payloads), default=0), np.uint8)
-    for payload in payloads:
-        total[: len(payload)] ^= np.frombuffer(payload, np.uint8)
-    return total.tobytes()
 
 
 def mwvs(

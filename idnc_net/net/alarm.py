@@ -1,7 +1,8 @@
-"""One timer that can be set again and again, and that is exact for short waits.
+"""One timer that can be set again and again, cheaply and exactly.
 
 asyncio rounds every wait up to a whole millisecond on Linux, which is too coarse to pace packets for a small buffer.
-A timer descriptor is not rounded. Where there is none, the loop's own timers serve: kqueue does not round them.
+A timer descriptor is not rounded, and costs less to set. Where there is none, the loop's own timers serve: kqueue does
+not round them.
 """
 
 from __future__ import annotations
@@ -9,33 +10,35 @@ from __future__ import annotations
 import asyncio
 import os
 import sys
+import time
 from collections.abc import Callable
-from contextlib import suppress
 from struct import Struct
 
-_SHORT_S = 0.002
-_CLOCK_MONOTONIC = 1
+_CLOCK_MONOTONIC, _ABSOLUTE = 1, 1
 _SETTING = Struct(
     "llll"
-)  # struct itimerspec: the interval and then the wait, each in seconds and nanoseconds
+)  # struct itimerspec: the interval and then the time, each in seconds and nanoseconds
 
 
 class Alarm:
+    """Its times are those of `time.monotonic`."""
+
     def __init__(self, ring: Callable[[], None]) -> None:
         self._ring, self._loop = ring, asyncio.get_running_loop()
-        self._due: float | None = None
+        self.due: float | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._fd: int | None = None
-        """Opened for the first short wait, and -1 if that failed."""
+        """Opened when it is first set, and -1 if that failed."""
 
     def set(self, due: float) -> None:
-        if due == self._due:
-            return
+        self.due = due
+        if self._fd is None:
+            self._fd = self._open()
         if self._timer:
             self._timer.cancel()
-        self._due, self._timer, wait_s = due, None, due - self._loop.time()
-        if not (0 < wait_s < _SHORT_S and self._set_descriptor(wait_s)):
-            self._timer = self._loop.call_at(due, self._on_time)
+        setting = _SETTING.pack(0, 0, int(due), int(due % 1 * 999_999_999) + 1)
+        if self._fd < 0 or self._settime(self._fd, _ABSOLUTE, setting, None):
+            self._timer = self._loop.call_later(due - time.monotonic(), self._on_time)
 
     def close(self) -> None:
         if self._timer:
@@ -44,14 +47,6 @@ class Alarm:
             self._loop.remove_reader(self._fd)
             os.close(self._fd)
         self._fd = -1
-
-    def _set_descriptor(self, wait_s: float) -> bool:
-        if self._fd is None:
-            self._fd = self._open()
-        return (
-            self._fd >= 0
-            and self._settime(self._fd, 0, _SETTING.pack(0, 0, 0, int(wait_s * 1e9) + 1), None) == 0
-        )
 
     def _open(self) -> int:
         if sys.platform != "linux":
@@ -69,11 +64,12 @@ class Alarm:
         return fd
 
     def _on_readable(self, fd: int) -> None:
-        with suppress(BlockingIOError):  # it has been set again since the loop saw it expire
+        try:
             os.read(fd, 8)
-        if self._timer is None:
-            self._on_time()
+        except BlockingIOError:  # it has been set again since the loop saw it expire
+            return
+        self._on_time()
 
     def _on_time(self) -> None:
-        self._due = self._timer = None
+        self.due = self._timer = None
         self._ring()

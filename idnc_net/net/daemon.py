@@ -9,6 +9,7 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import closing, suppress
 from functools import partial
+from time import monotonic
 from typing import Generic, TypeVar
 
 from idnc_net.errors import IdncError, UsageError
@@ -22,7 +23,7 @@ from idnc_net.protocol.events import Notice
 
 Result = TypeVar("Result")
 
-_PROGRESS_GAP_S = 0.25
+_PROGRESS_GAP_S = 0.24
 _STOP_S = 2.0
 _LOOK_GAP_S, _EASY_LOOK_GAP_S = 0.25, 1.0
 
@@ -48,7 +49,7 @@ class Daemon(Generic[Result]):
         self._alarm = Alarm(self.step)
         self._tasks: set[asyncio.Task[None]] = set()
         self._errors_told: set[int | None] = set()
-        self._running = False
+        self._running, self._progress_at = False, 0.0
         self._should_look = asyncio.Event()
         """Set if the follower has been given a new group."""
         self._handlers = Handlers(partial(self._on_arrivals, self._take), self.step, self._on_send_error)
@@ -97,23 +98,24 @@ class Daemon(Generic[Result]):
 
     def _chores(self) -> list[Coroutine[None, None, None]]:
         """What runs beside the machine."""
-        return [
-            self._follow_network(),
-            *([self._show_progress(self._on_progress)] if self._on_progress else []),
-        ]
+        return [self._follow_network()]
 
     def step(self) -> None:
         if not self._running:
             return
+        now = monotonic()
         try:
-            due = self._advance(self._loop.time())
+            due = self._advance(now)
+            if now >= self._progress_at and self._on_progress:  # either machine is due often enough for this
+                self._progress_at = now + _PROGRESS_GAP_S
+                self._on_progress(self.result())
         except Exception as error:
             self._on_error(error)
-            due = self._loop.time()
+            due = now
         if due is None:
             self._running = False
             self._ended.set()
-        else:
+        elif due != self._alarm.due:
             self._alarm.set(due)
 
     async def _drive(self) -> Result:
@@ -127,7 +129,7 @@ class Daemon(Generic[Result]):
 
     async def _run_machine(self) -> Result:
         """Run until it is done. When cancelled, the peers are told first."""
-        self._running = True
+        self._running, self._progress_at = True, monotonic() + _PROGRESS_GAP_S
         for chore in self._chores():
             self._spawn(chore)
         self.step()
@@ -196,11 +198,6 @@ class Daemon(Generic[Result]):
             self._notify(
                 Notice("warning", "datagrams cannot be sent", {"cause": error.strerror, "advice": advice})
             )
-
-    async def _show_progress(self, show: Callable[[Result], None]) -> None:
-        while True:
-            await asyncio.sleep(_PROGRESS_GAP_S)
-            show(self.result())
 
     async def _follow_network(self) -> None:
         await self._until_next_look()

@@ -10,6 +10,7 @@ import socket
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 
 from idnc_net.net.daemon import Daemon
 from idnc_net.net.options import Loss, Network
@@ -63,7 +64,6 @@ class Receiving(Daemon[ReceiveResult]):
         super().__init__(follower, on_notice, on_progress)
         self._sink, self._loss = sink, loss
         self._incoming, self._outgoing = loss.channels()
-        self._heard_at = self._loop.time()
         self._group: Transport = Unplugged()
         self._feedback: Transport = Unplugged()
         self._member: socket.socket | None = None
@@ -85,7 +85,7 @@ class Receiving(Daemon[ReceiveResult]):
         settings = replace(settings, identity=identity, writes_file=self._sink.is_file)
         if named := self._named:
             settings = replace(settings, senders=named.addresses, likely_senders=named.likely_addresses)
-        self.machine = Receiver(settings, secrets.randbits(64), self._loop.time())
+        self.machine = Receiver(settings, secrets.randbits(64), monotonic())
         try:
             if named:
                 await self._open_direct_sockets(named)
@@ -106,7 +106,7 @@ class Receiving(Daemon[ReceiveResult]):
     @property
     def _is_listening_in_vain(self) -> bool:
         link = self.machine.link
-        return link is None or self._loop.time() - link.heard_at > _SILENCE_S
+        return link is None or monotonic() - link.heard_at > _SILENCE_S
 
     @property
     def _is_at_ease(self) -> bool:
@@ -122,7 +122,7 @@ class Receiving(Daemon[ReceiveResult]):
             way = self._direct[family] = await open_transport(
                 self._kind, sock, named.scope, self._unicast_handlers
             )
-        self.machine.resize(STANDARD_DATAGRAM, granted, way.buffer_packets, self._loop.time())
+        self.machine.resize(STANDARD_DATAGRAM, granted, way.buffer_packets, monotonic())
         self._notify(Notice("info", "asking", {"sender": named.shown, "buffer_bytes": granted}))
 
     async def _open_sockets(self, route: Route) -> tuple[str, dict[str, object]]:
@@ -134,7 +134,7 @@ class Receiving(Daemon[ReceiveResult]):
             self._feedback = await open_transport(
                 self._kind, feedback_socket(route), scope, self._unicast_handlers
             )
-        self.machine.resize(route.datagram_bytes, granted, self._group.buffer_packets, self._loop.time())
+        self.machine.resize(route.datagram_bytes, granted, self._group.buffer_packets, monotonic())
         return "listening", {"buffer_bytes": granted}
 
     async def _close_sockets(self) -> None:
@@ -163,13 +163,12 @@ class Receiving(Daemon[ReceiveResult]):
         return Obstacle(self._why_silent, is_seen=True) if is_known else None
 
     def _take(self, arrivals: Arrivals, is_unicast: bool = False) -> float:
+        machine, rest_s = self.machine, 0.0
         for address, batch, arrived in arrivals:
-            self._heard_at = arrived
             if self._loss.incoming:
                 batch = Batch.of([datagram for datagram in batch.datagrams() if not self._incoming.lost()])
-            self.machine.handle(batch, address, arrived, is_unicast)
-        is_data_here = not is_unicast or self.machine.tether.is_direct
-        return self.machine.rest_s(self._heard_at) if is_data_here else 0.0
+            rest_s = machine.handle(batch, address, arrived, is_unicast)
+        return rest_s if not is_unicast or machine.tether.is_direct else 0.0
 
     def _way_to(self, address: Address) -> Transport:
         return self._direct[family_of(address.host)] if self._direct else self._feedback
@@ -186,11 +185,12 @@ class Receiving(Daemon[ReceiveResult]):
             self._carry_out_events()
         if sink.error:
             self._fail(str(sink.error))
-        while not sink.is_full and (chunk := machine.read(now)) is not None:
-            sink.write(chunk)
-        machine.release(sink.borrowed_bytes, sink.is_full)
+        if machine.has_output:
+            while not (is_full := sink.is_full) and (chunk := machine.read(now)) is not None:
+                sink.write(chunk)
+            machine.release(sink.borrowed_bytes, is_full)
         # Afresh, since a report says how long it has held the last packet, and writing took time.
-        for datagram, address in machine.poll(self._loop.time()):
+        for datagram, address in machine.poll(monotonic()):
             way = self._way_to(address)
             if not (way.congested or (self._loss.feedback and self._outgoing.lost())):
                 way.send([Train.of(datagram)], address)
@@ -222,10 +222,10 @@ class Receiving(Daemon[ReceiveResult]):
                     self._notify(notice)
 
     def _fail(self, cause: str) -> None:
-        self.machine.fail(cause, self._loop.time())
+        self.machine.fail(cause, monotonic())
 
     def _stop(self) -> None:
-        self.machine.stop(self._loop.time())
+        self.machine.stop(monotonic())
 
     async def _prepare(self, announce: Announce) -> None:
         async with self._sink_lock:
@@ -237,7 +237,7 @@ class Receiving(Daemon[ReceiveResult]):
             return
         if output.offset:
             self._notify(Notice("info", "found a partial copy", {"bytes": output.offset}))
-        self.machine.prepared(output, self._loop.time())
+        self.machine.prepared(output, monotonic())
 
     async def _abandon(self) -> None:
         async with self._sink_lock:
@@ -250,11 +250,11 @@ class Receiving(Daemon[ReceiveResult]):
         sink = self._sink
         stock = await sink.take_stock(seal)
         if sink is self._sink:
-            self.machine.stock_taken(stock, self._loop.time())
+            self.machine.stock_taken(stock, monotonic())
 
     async def _commit(self) -> None:
         await self._sink.commit()
-        self.machine.committed(self._loop.time())
+        self.machine.committed(monotonic())
 
     async def _find_why_silent(self, named: NamedSender, asking: Awaitable[str]) -> None:
         """A refusal stands, since later ones are not sent."""
@@ -271,7 +271,7 @@ class Receiving(Daemon[ReceiveResult]):
         while True:
             is_idle_turn = await membership.next_turn()
             link, sock, route = self.machine.link, self._member, self._route
-            is_in_vain = self._is_listening_in_vain or self.machine.tether.is_deaf(self._loop.time())
+            is_in_vain = self._is_listening_in_vain or self.machine.tether.is_deaf(monotonic())
             if not (sock and route and (is_in_vain if link else is_idle_turn)):
                 continue
             await membership.renew(sock, route)

@@ -6,6 +6,7 @@ import asyncio
 import secrets
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from time import monotonic
 
 from idnc_net.errors import IdncError, UsageError
 from idnc_net.net.daemon import Daemon
@@ -45,7 +46,7 @@ class Sending(Daemon[SendResult]):
     ) -> None:
         super().__init__(follower, on_notice, on_progress)
         self._source, self._name, self._is_framed = source, settings.name, settings.framing is not None
-        self._machine = Sender(settings, secrets.randbits(64), self._loop.time(), on_trace)
+        self._machine = Sender(settings, secrets.randbits(64), monotonic(), on_trace)
         self._group = Address(str(follower.group), follower.port)
         self._transport: Transport = Unplugged()
         self._doors = Doors(self._handlers)
@@ -108,7 +109,7 @@ class Sending(Daemon[SendResult]):
     def _advance(self, now: float) -> float | None:
         machine = self._machine
         trains = machine.poll(now, self._transport.congested or self._doors.congested)
-        machine.departing(self._loop.time())
+        machine.departing(monotonic())
         for train in trains:
             for address in train.audience:
                 door = self._doors.towards(address) if address else None
@@ -133,21 +134,21 @@ class Sending(Daemon[SendResult]):
         return None if machine.done else machine.due
 
     def _fail(self, cause: str) -> None:
-        self._machine.fail(cause, self._loop.time())
+        self._machine.fail(cause, monotonic())
 
     def _stop(self) -> None:
         """An endless source has no other end, so its viewers are given a moment to verify what they have."""
         reading, self._reading = self._reading, None
         if not (self._source.is_endless and reading):
-            self._machine.stop(self._loop.time())
+            self._machine.stop(monotonic())
             return
         reading.cancel()
-        self._machine.finish(self._source.reader(None).hashes(), self._loop.time())
+        self._machine.finish(self._source.reader(None).hashes(), monotonic())
         self._spawn(self._stop_soon())
 
     async def _stop_soon(self) -> None:
         await asyncio.sleep(_ENDING_S)
-        self._machine.stop(self._loop.time())
+        self._machine.stop(monotonic())
 
     def _listen(self, route: Route | None) -> None:
         if self._ear:
@@ -159,7 +160,7 @@ class Sending(Daemon[SendResult]):
             self._ear = Ear(route, self._overhear) if route else None
 
     def _overhear(self, datagram: bytes, address: Address) -> None:
-        self._machine.overhear(datagram, address, self._loop.time())
+        self._machine.overhear(datagram, address, monotonic())
 
     async def _renew_membership(self) -> None:
         while True:
@@ -169,7 +170,7 @@ class Sending(Daemon[SendResult]):
     async def _await_start(self) -> None:
         if self._start:
             await self._start.wait()
-            self._machine.start(self._loop.time())
+            self._machine.start(monotonic())
 
     async def _read(self, plan: Plan | None) -> None:
         try:
@@ -183,7 +184,7 @@ class Sending(Daemon[SendResult]):
                 await self._source.check_unchanged()
         except OSError as error:
             raise _unreadable(error) from None
-        self._machine.finish(reader.hashes(), self._loop.time())
+        self._machine.finish(reader.hashes(), monotonic())
 
     async def _fill_ring(self, reader: Reader) -> None:
         machine = self._machine
@@ -192,11 +193,19 @@ class Sending(Daemon[SendResult]):
                 await self._until(lambda: machine.wants_input)
             if not (count := await reader.read_into(machine.vacancy())):
                 return
-            machine.fill(count, self._loop.time())
             if count >= _BULK_READ_BYTES:
+                machine.fill(count, monotonic())
                 self._loop.call_soon(self.step)  # by then the next read runs beside it
             else:
-                self.step()
+                self._fill(count)
+                await reader.trickle(self._vacancy, self._fill)
+
+    def _vacancy(self) -> memoryview | None:
+        return self._machine.vacancy() if self._machine.wants_input else None
+
+    def _fill(self, count: int) -> None:
+        self._machine.fill(count, monotonic())
+        self.step()
 
     async def _feed_messages(self, reader: Reader) -> None:
         machine, yield_at = self._machine, 0.0
@@ -205,7 +214,7 @@ class Sending(Daemon[SendResult]):
                 if not machine.wants_input:
                     self.step()
                     await self._until(lambda: machine.wants_input)
-                machine.feed(message, now := self._loop.time())
+                machine.feed(message, now := monotonic())
             self.step()
             if now >= yield_at:  # a caller's stream may never wait, and nothing else would then run
                 await asyncio.sleep(0)
@@ -226,7 +235,7 @@ class Sending(Daemon[SendResult]):
             hashes = await self._source.hash_prefix(length)
         except OSError as error:
             raise _unreadable(error) from None
-        self._machine.prefix_hashed(length, hashes, self._loop.time())
+        self._machine.prefix_hashed(length, hashes, monotonic())
 
 
 def _is_replaced() -> bool:

@@ -22,7 +22,7 @@ class Ring:
         self._memory = new_memory(slots * slot_bytes)
         self._is_short = bytearray(slots)
         self._short_sizes = array("H", bytes(2 * slots))
-        parts = self._memory, slot_bytes, self._is_short, self._short_sizes
+        self.parts = parts = self._memory, slot_bytes, self._is_short, self._short_sizes
         self.store: Callable[[int, int, Payloads], None] = partial(store, parts)
         """Takes the first index, the count and the payloads. Those that lie in their slots already are not copied."""
         self.combine: Callable[[Sequence[int], Bytes], tuple[int, bytes]] = partial(combine, parts)
@@ -68,9 +68,3 @@ class Ring:
                 piece = self.stretch(index, taken)
             yield taken, piece
             index += taken
-
-
-def after(payloads: Payloads, count: int) -> Payloads:
-    """The same without the first so many."""
-    buffer, at, stride, size = payloads
-    return buffer, at + count * stride, stride, size

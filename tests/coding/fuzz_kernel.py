@@ -79,11 +79,10 @@ def one_case(kernel, draw):
             kernel.plan,
             [packets, wants, has, numbers, draw.randrange(1300), draw.randrange(9), draw.randint(1, 40)],
         ),
-        (kernel.xor, [[draw.randbytes(draw.randrange(1500)) for _ in range(draw.randrange(5))]]),
     ]
     for function, arguments in calls:
         result = function(*arguments)
-        if function not in (kernel.xor, kernel.plan):
+        if function is not kernel.plan:
             check(result, wants, has)
         with contextlib.suppress(ValueError, TypeError, OverflowError):
             function(*spoiled(draw, arguments))

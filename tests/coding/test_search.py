@@ -94,16 +94,6 @@ def test_nothing_wanted_is_nothing_chosen(backend):
     assert backend.plus(3, [0], [7], [0.1], ()) == backend.mwvs(0, [], [], [], 2) == []
 
 
-@given(st.lists(st.binary(max_size=70), max_size=5))
-def test_xor_pads_with_zeros(payloads):
-    total = 0
-    for payload in payloads:
-        total ^= int.from_bytes(payload, "little")
-    for backend in BACKENDS:
-        expected = total.to_bytes(max(map(len, payloads), default=0), "little")
-        assert backend.xor(payloads) == backend.xor([memoryview(p) for p in payloads]) == expected
-
-
 @needs_kernel
 @pytest.mark.parametrize(
     ("error", "given"),
@@ -139,10 +129,9 @@ def test_the_selector_in_use_and_what_it_imports(selector, expected):
     code = """if True:
         import sys
         import idnc_net.policies
-        from idnc_net.coding import kept, matrix, policies, policy, search, xor
+        from idnc_net.coding import kept, matrix, policies, policy, search
         for each in policies.built_in().values():
             each.pick(policy.Situation(matrix.FeedbackMatrix.from_wants(2, [1, 2]), [0.1, 0.2], 2))
-        xor.xor([b"a", b"bc"])
         print(search.SELECTOR, [name for name in ("numpy", "networkx") if name in sys.modules])
     """
     environment = os.environ | {"IDNC_SELECTOR": selector}

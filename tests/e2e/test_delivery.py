@@ -161,7 +161,8 @@ def test_a_disk_in_use_is_left_alone(disks, site):
 
 
 NO_COMPILER = (
-    "import sys; sys.modules['idnc_net.net.udp._mmsg'] = sys.modules['idnc_net.protocol.wire._frames'] = None"
+    "import sys; sys.modules.update(dict.fromkeys('idnc_net.' + name for name in"
+    " ('net.udp._mmsg', 'protocol.wire._frames', 'protocol.receiver._intake')))"
 )
 NO_OFFLOAD = """
 import errno, os, socket

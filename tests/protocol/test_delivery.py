@@ -16,6 +16,7 @@ from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.outbox import Outbox
 from idnc_net.protocol.sender.scheduler import plain_cost
 from idnc_net.protocol.wire.bodies import Kind
+from idnc_net.protocol.wire.buffers import Batch
 from idnc_net.protocol.wire.codec import Codec, read_header
 from idnc_net.protocol.wire.limits import MAX_WINDOW, window_packets
 from idnc_net.protocol.wire.messages import Probe
@@ -176,9 +177,9 @@ def test_a_receiver_rests_between_batches_only_in_bulk():
     live = make_room(500 * 1316, [lossy(0.1)] * 8, pipe=True, rate_bps=50e6)
     stream(live, 500, gap_s=1 / 500)
     live.run(1.9)
-    assert 0.02 < bulk.receivers[0].machine.rest_s(2) <= 0.04
+    assert 0.02 < bulk.receivers[0].machine.handle(Batch.of([]), bulk.senders[0].address, 2) <= 0.04
     assert bulk.senders[0].machine.rest_s() > live.senders[0].machine.rest_s() == 0
-    assert live.receivers[0].machine.rest_s(2) == 0
+    assert live.receivers[0].machine.handle(Batch.of([]), live.senders[0].address, 2) == 0
 
 
 def test_two_hundred_receivers():

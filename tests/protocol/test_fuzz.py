@@ -5,7 +5,6 @@ The mutations mend the CRC, so that they reach the code behind it.
 
 import os
 import tracemalloc
-from contextlib import nullcontext
 from random import Random
 
 import pytest
@@ -15,16 +14,14 @@ from hypothesis import strategies as st
 from idnc_net.lab.virtual.room import LAN
 from idnc_net.policies import load_policy
 from idnc_net.protocol.events import Address
-from idnc_net.protocol.receiver.decoder import Decoder
 from idnc_net.protocol.receiver.machine import Receiver
-from idnc_net.protocol.receiver.reporter import Reporter
 from idnc_net.protocol.sender.history import History
 from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.settings import ReceiverSettings
 from idnc_net.protocol.wire import limits
 from idnc_net.protocol.wire.buffers import Batch
 from idnc_net.protocol.wire.codec import Codec, crc32, read_header
-from idnc_net.protocol.wire.messages import Announce, Coded, Malformed, Order, Phase, Report, Status, Verdict
+from idnc_net.protocol.wire.messages import Announce, Malformed, Phase, Report, Status
 from idnc_net.protocol.wire.missing import pack_missing, unpack_missing
 from tests.protocol.rooms import finish, lossy, make_room, record
 
@@ -105,23 +102,6 @@ def test_a_reports_counts_wrap():
     history.record(0, 0, 20, 20_000, 1e6)
     row.update(Report(1, 0, 100, 0, 0, serial=20, received=10), history, 20, 0)
     assert (row.received, row.erasure) == ((1 << 32) + 10, pytest.approx(5 / 21))
-
-
-@given(st.lists(st.tuples(st.integers(0, 200), st.integers(1, 20))))
-def test_each_transmission_is_counted_once(runs):
-    reporter, seen = Reporter(Order(1, 1, Verdict.GO), Decoder(0, 100, keep=True), 100, 0), set()
-    for serial, count in runs:
-        with pytest.raises(Malformed) if seen >= set(range(serial, serial + count)) else nullcontext():
-            reporter.saw(serial, count, 0)
-        seen |= set(range(serial, serial + count))
-    assert reporter.received == len(seen)
-
-
-def test_kept_xors_are_bounded():
-    decoder = Decoder(0, 100, keep=True)
-    for serial in range(1000):
-        decoder.add_coded(Coded(serial, [2 * serial, 2 * serial + 1], 0, bytes(100)))
-    assert len(decoder.kept) == limits.MAX_KEPT
 
 
 def test_receivers_past_the_limit_are_refused():

@@ -26,13 +26,13 @@ def test_bytes_that_the_sink_has_borrowed_are_never_overwritten():
     reception = Reception(
         Order(1, 1, Verdict.GO, payload_bytes=2), Announce("", "", None, b"", 548, 20), Output(), 100, 0
     )
-    reception.on_run((0, 0, 10, (b"a" * 20, 0, 2, 2)), 0)
+    reception.take_in((0, 0, 10, (b"a" * 20, 0, 2, 2)), 0)
     borrowed = reception.read(1)
     reception.release(len(borrowed), is_full=False)
     for index in range(10, 2 * MAX_WINDOW, 100):
-        reception.on_run((index, index, 100, (b"b" * 200, 0, 2, 2)), 0)
-        landing = reception.decoder.landing().slots
+        reception.take_in((index, index, 100, (b"b" * 200, 0, 2, 2)), 0)
+        landing = reception.intake.ring.stretch(reception.intake.head, 1024)
         landing[:] = b"c" * len(landing)
-    assert (borrowed, reception.decoder.next) == (b"a" * 20, MAX_WINDOW)
+    assert (borrowed, reception.intake.next) == (b"a" * 20, MAX_WINDOW)
     reception.release(0, is_full=False)
-    assert reception.decoder.limit == MAX_WINDOW + 10
+    assert reception.intake.limit == MAX_WINDOW + 10

@@ -287,13 +287,14 @@ class ReceiverHost(_Host):
 
     def _take(self, arrivals: list[tuple[Address, list[bytes], float]]) -> float:
         for address, datagrams, arrived in arrivals:
-            self.machine.handle(Batch.of(datagrams), Address(*address), arrived, isinstance(address, Unicast))
-        return self.machine.rest_s(self.clock.now)
+            batch, is_unicast = Batch.of(datagrams), isinstance(address, Unicast)
+            rest_s = self.machine.handle(batch, Address(*address), arrived, is_unicast)
+        return rest_s
 
     def _advance(self) -> None:
         machine, now = self.machine, self.clock.now
         self._serve(machine, now)
-        while self.sink_busy_until <= now and (chunk := machine.read(now)) is not None:
+        while machine.has_output and self.sink_busy_until <= now and (chunk := machine.read(now)) is not None:
             if self._blocks:
                 self._attempt(partial(self._blocks.assembler.feed, chunk))
             elif self.keeps_output:

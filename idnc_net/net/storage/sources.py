@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from idnc_net.protocol.blocks.composer import Plan
 from idnc_net.protocol.events import Notice
@@ -17,6 +17,9 @@ class Reader:
     async def read_into(self, room: memoryview) -> int:
         """Returns the count of bytes read, which is 0 only at the end."""
         raise NotImplementedError
+
+    async def trickle(self, vacancy: Callable[[], memoryview | None], fill: Callable[[int], None]) -> None:
+        """A reader that can do so without waking its task goes on, while reads are short and there is a vacancy."""
 
     async def read_messages(self) -> Sequence[Bytes] | None:
         """For a framed stream: the next messages or bytes, valid until the next call. None at the end."""

@@ -7,7 +7,7 @@ import os
 import select
 import stat
 import sys
-from collections.abc import AsyncIterable, Sequence
+from collections.abc import AsyncIterable, Callable, Sequence
 from functools import partial
 
 from idnc_net.errors import IdncError
@@ -38,9 +38,7 @@ class _OneRun(Source, Reader):
 
     async def read_into(self, room: memoryview) -> int:
         count = await self._fetch(room)
-        self._length += count
-        if self.declared_size is not None:
-            self._check_length(self.declared_size, has_ended=not count)
+        self._count(count, has_ended=not count)
         if count < _THREAD_BYTES:
             self._hasher.update(room[:count])
         else:
@@ -57,8 +55,11 @@ class _OneRun(Source, Reader):
     async def _fetch(self, room: memoryview) -> int:
         raise NotImplementedError
 
-    def _check_length(self, declared: int, has_ended: bool) -> None:
-        """The end is then never announced, so a receiver that knows nothing of the declaration fails too."""
+    def _count(self, count: int, has_ended: bool) -> None:
+        """After an error the end is never announced, so a receiver that knows nothing of a declared size fails too."""
+        self._length += count
+        if (declared := self.declared_size) is None:
+            return
         advice = "check the program that writes it, or correct --size"
         if self._length > declared:
             raise IdncError(f"the pipe is longer than the {declared:,} bytes declared: {advice}")
@@ -73,9 +74,7 @@ class MessageSource(_OneRun):
         messages = await self._fetch_messages()
         for message in messages or ():
             self._hasher.update(message)
-            self._length += len(message)
-        if self.declared_size is not None:
-            self._check_length(self.declared_size, has_ended=messages is None)
+        self._count(sum(map(len, messages or ())), has_ended=messages is None)
         return messages
 
     async def _fetch_messages(self) -> Sequence[bytes] | None:
@@ -121,8 +120,8 @@ class PipeSource(_OneRun):
     def __init__(self, fd: int) -> None:
         super().__init__()
         self._fd, self._loop = fd, asyncio.get_running_loop()
-        self._asked: tuple[memoryview, asyncio.Future[int]] | None = None
-        self._watching = False
+        self._asked: tuple[Callable[[], int | None], asyncio.Future[int]] | None = None
+        self._watching = self._has_ended = False
         # kqueue never reports the end of a named pipe, and refuses devices.
         self._can_watch = sys.platform == "linux" or stat.S_ISSOCK(os.fstat(fd).st_mode)
         enlarge_pipe(fd)
@@ -136,33 +135,58 @@ class PipeSource(_OneRun):
             self._worker.post(partial(os.close, self._fd))
         super().close()
 
+    async def trickle(self, vacancy: Callable[[], memoryview | None], fill: Callable[[int], None]) -> None:
+        def read() -> int | None:
+            if (room := vacancy()) is None:
+                return 0
+            if not (count := os.readv(self._fd, [room[:_THREAD_BYTES]])):
+                self._has_ended = True  # a terminal says so only once
+                return 0
+            self._count(count, has_ended=False)
+            self._hasher.update(room[:count])
+            fill(count)
+            return count if count == _THREAD_BYTES else None
+
+        if self._watch():
+            await self._when_readable(read)
+
     async def _fetch(self, room: memoryview) -> int:
-        if self._can_watch and not self._watching:
-            try:
-                self._loop.add_reader(self._fd, self._on_readable)
-                self._watching = True
-            except PermissionError:  # epoll takes no /dev/zero
-                self._can_watch = False
-        if self._can_watch:
-            self._asked = room, self._loop.create_future()
-            count = await self._asked[1]
+        if self._has_ended:
+            count = 0
+        elif self._watch():
+            count = await self._when_readable(partial(os.readv, self._fd, [room]))
         else:
             count = await self._worker.call(partial(_read_when_ready, self._fd, room))
         if not count:
             await _yield_to_signals()
         return count
 
+    def _watch(self) -> bool:
+        if self._can_watch and not self._watching:
+            try:
+                self._loop.add_reader(self._fd, self._on_readable)
+                self._watching = True
+            except PermissionError:  # epoll takes no /dev/zero
+                self._can_watch = False
+        return self._can_watch
+
+    def _when_readable(self, read: Callable[[], int | None]) -> asyncio.Future[int]:
+        """`read` is called each time, until it returns a number."""
+        self._asked = read, self._loop.create_future()
+        return self._asked[1]
+
     def _on_readable(self) -> None:
         if self._asked is None or self._asked[1].done():
             self._watching = False
             self._loop.remove_reader(self._fd)
             return
-        room, answer = self._asked
+        read, answer = self._asked
         try:
-            answer.set_result(os.readv(self._fd, [room]))
+            if (count := read()) is not None and not answer.done():
+                answer.set_result(count)
         except BlockingIOError:
             pass
-        except OSError as error:
+        except Exception as error:
             answer.set_exception(error)
 
 

@@ -7,6 +7,7 @@
 #include <sys/socket.h>
 
 #include "../../protocol/wire/native/layout.h"
+#include "../../protocol/wire/native/tuples.h"
 #include "reservoir.h"
 
 #define MOST 1024
@@ -16,6 +17,7 @@
 
 struct batch {
     Py_buffer slots, sizes, landing, reservoir;
+    PyObject *address_of, *type;
     Py_ssize_t stride, payload, aimed;
     unsigned long long index;
     struct mmsghdr messages[MOST];
@@ -71,22 +73,37 @@ static int settle(struct batch *b, int count) {
     return landed;
 }
 
-/* When the message reached the host by the wall clock, or 0 if the kernel did not say. */
+static double seconds_by(clockid_t clock) {
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return now.tv_sec + now.tv_nsec / 1e9;
+}
+
 static double arrival(const struct msghdr *message) {
     const struct cmsghdr *control = CMSG_FIRSTHDR(message);
     struct stamp stamp = {0};
     if (control && control->cmsg_level == SOL_SOCKET && control->cmsg_len == CMSG_LEN(sizeof stamp))
         memcpy(&stamp, CMSG_DATA(control), sizeof stamp);
-    return stamp.seconds + stamp.nanoseconds / 1e9;
+    double age_s = seconds_by(CLOCK_REALTIME) - stamp.seconds - stamp.nanoseconds / 1e9;
+    return seconds_by(CLOCK_MONOTONIC) - (age_s >= 0 && age_s < 2 ? age_s : 0);
 }
 
-static PyObject *group_by_source(const struct batch *b, int count) {
+static PyObject *batch_of(const struct batch *b, int first, int end, int landed) {
+    PyObject *slots = first ? PySequence_GetSlice(b->slots.obj, first * b->stride, b->slots.len) : Py_NewRef(b->slots.obj);
+    PyObject *in_place = landed ? PySequence_GetSlice(b->landing.obj, 0, landed * b->payload) : PyBytes_FromString("");
+    PyObject *fields = Py_BuildValue("((NnNNn))", slots, b->stride, PySequence_GetSlice(b->sizes.obj, first, end), in_place, b->payload);
+    return new_named_tuple(b->type, fields);
+}
+
+static PyObject *group_by_source(const struct batch *b, int count, int landed) {
     PyObject *groups = PyList_New(0);
-    for (int first = 0, end; groups && first < count; first = end) {
+    for (int first = 0, end; groups && first < count; first = end, landed = 0) {
         for (end = first + 1; end < count && same_source(b, first, end);) end++;
         PyObject *source = PyBytes_FromStringAndSize((const char *)&b->sources[first], source_bytes(b, first));
-        PyObject *group = Py_BuildValue("Niid", source, first, end, arrival(&b->messages[end - 1].msg_hdr));
+        PyObject *address = source ? PyObject_CallFunctionObjArgs(b->address_of, source, NULL) : NULL;
+        PyObject *group = address ? Py_BuildValue("NNd", address, batch_of(b, first, end, landed), arrival(&b->messages[end - 1].msg_hdr)) : NULL;
         if (!group || PyList_Append(groups, group)) Py_CLEAR(groups);
+        Py_XDECREF(source);
         Py_XDECREF(group);
     }
     return groups;
@@ -124,7 +141,7 @@ static PyObject *receive_into(int fd, struct batch *b) {
     Py_END_ALLOW_THREADS
     errno = error;
     if (count < 0 && error != EAGAIN && error != EINTR) return PyErr_SetFromErrno(PyExc_OSError);
-    return Py_BuildValue("Ni", group_by_source(b, count), landed);
+    return Py_BuildValue("Ni", group_by_source(b, count, landed), Py_MAX(0, count));
 }
 
 static PyObject *receive(PyObject *module, PyObject *args) {
@@ -132,8 +149,8 @@ static PyObject *receive(PyObject *module, PyObject *args) {
     PyObject *result = NULL;
     struct batch *b = PyMem_Malloc(sizeof *b); /* too large for the stack of a thread under musl */
     if (!b) return PyErr_NoMemory();
-    if (PyArg_ParseTuple(args, "iw*w*nw*(w*nK)", &fd, &b->reservoir, &b->slots, &b->stride, &b->sizes, &b->landing,
-                         &b->payload, &b->index)) {
+    if (PyArg_ParseTuple(args, "iw*w*nw*OO!(w*nK)", &fd, &b->reservoir, &b->slots, &b->stride, &b->sizes, &b->address_of,
+                         &PyType_Type, &b->type, &b->landing, &b->payload, &b->index)) {
         result = receive_into(fd, b);
         PyBuffer_Release(&b->reservoir), PyBuffer_Release(&b->slots), PyBuffer_Release(&b->sizes);
         PyBuffer_Release(&b->landing);

@@ -1,14 +1,23 @@
-from idnc_net.protocol.wire.buffers import Landing
+from collections.abc import Callable
+
+from idnc_net.net.udp.transport import Arrivals
+from idnc_net.protocol.wire.buffers import Address, Batch, Landing
 
 def receive(
-    fd: int, reservoir: memoryview, slots: memoryview, stride: int, sizes: memoryview, landing: Landing, /
-) -> tuple[list[tuple[bytes, int, int, float]], int]:
-    """Read up to 1,024 waiting datagrams into the slots, and their sizes into `sizes`.
+    fd: int,
+    reservoir: memoryview,
+    slots: memoryview,
+    stride: int,
+    sizes: memoryview,
+    address_of: Callable[[bytes], Address],
+    batch: type[Batch],
+    landing: Landing,
+    /,
+) -> tuple[Arrivals, int]:
+    """Read up to 1,024 waiting datagrams into the slots, and their sizes into `sizes`. Returns them and their count.
 
     Unless `reservoir` is empty they are taken from there, and `fd` is the event descriptor that `drain` signals.
-
-    Returns the groups that came from one source in a row, each as its `struct sockaddr`, its first slot, the slot after
-    its last, and the wall time of its last. Then comes the number of leading payloads that lie in the landing.
+    `address_of` is given a `struct sockaddr`.
     """
 
 def drain(fd: int, reservoir: memoryview, filled_fd: int, stop_fd: int, /) -> None:

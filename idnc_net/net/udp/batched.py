@@ -7,9 +7,9 @@ import errno
 import socket
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from struct import Struct
 from typing import Any
 
@@ -28,7 +28,7 @@ except ImportError:
 
 _UDP_SEGMENT, _SO_TIMESTAMPNS = 103, 35
 _SEGMENT_SIZE, _STAMP = Struct("H"), Struct("ll")
-_BATCH = 1024
+_BATCH, _BUSY = 1024, 4
 _STRIDE = 9024  # more than any of our datagrams, so that a longer one shows
 _NOTHING = memoryview(bytearray())
 _NO_LANDING = Landing(_NOTHING, 0, 0)
@@ -64,7 +64,7 @@ class BatchedTransport:
         self._slots = new_memory(_BATCH * _STRIDE)
         self._sizes = memoryview(bytearray(2 * _BATCH)).cast("H")
         self._resting: asyncio.TimerHandle | None = None
-        self.congested = False
+        self.congested = self._is_busy = False
         with suppress(OSError):  # without it, datagrams are timed as they are read
             sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         self.buffer_packets = packets_in(buffer_bytes(sock))
@@ -72,6 +72,12 @@ class BatchedTransport:
         if handlers.landing and HAS_RECVMMSG and self.buffer_packets < AMPLE_BUFFER_PACKETS:
             self._reservoir, self.buffer_packets = reservoir.Reservoir(sock), reservoir.PACKETS
         self._read_fd = self._reservoir.fd if self._reservoir else self._fd
+        self._receive: Callable[[Landing], tuple[Arrivals, int]] = self._receive_each
+        if HAS_RECVMMSG:
+            memory = self._reservoir.memory if self._reservoir else _NOTHING
+            self._receive = partial(
+                _mmsg.receive, self._read_fd, memory, self._slots, _STRIDE, self._sizes, _address, Batch
+            )
         self._loop.add_reader(self._read_fd, self._on_readable)
 
     def take_overflow(self) -> int:
@@ -80,6 +86,12 @@ class BatchedTransport:
     def send(self, trains: Iterable[Train], address: Address) -> None:
         destination = _destination(address, self._scope)
         for train in trains:
+            if not self.congested and len(train.data) == train.datagram_bytes:
+                try:
+                    self._socket.sendto(train.data, destination)
+                    continue
+                except OSError:
+                    pass  # the longer way meets it again, and deals with it
             self._waiting.append((train, destination))
             if not self.congested and not self._flush():
                 self.congested = True
@@ -124,11 +136,13 @@ class BatchedTransport:
         return True
 
     def _on_readable(self) -> None:
+        find_landing = self._handlers.landing if self._is_busy else None
         try:
-            arrivals, count = self._receive()
+            arrivals, count = self._receive((find_landing and find_landing()) or _NO_LANDING)
         except OSError as error:
             self._handlers.failed(error)
             arrivals, count = [], 0
+        self._is_busy = count >= _BUSY if count else self._is_busy
         rest_s = self._handlers.received(arrivals) if arrivals else 0.0
         if rest_s or count == _BATCH:
             if not self._resting:
@@ -138,26 +152,7 @@ class BatchedTransport:
             self._resting = None
             self._loop.add_reader(self._read_fd, self._on_readable)
 
-    def _receive(self) -> tuple[Arrivals, int]:
-        slots, sizes, find_landing = self._slots, self._sizes, self._handlers.landing
-        landing = (find_landing and find_landing()) or _NO_LANDING
-        if HAS_RECVMMSG:
-            memory = self._reservoir.memory if self._reservoir else _NOTHING
-            groups, landed = _mmsg.receive(self._read_fd, memory, slots, _STRIDE, sizes, landing)
-        else:
-            groups, landed = self._receive_each()
-        now, wall, arrivals, end = time.monotonic(), time.time(), [], 0
-        for source, first, end, stamp in groups:
-            size = landing.payload_bytes
-            in_place = landing.slots[: landed * size] if landed and not first else b""
-            batch = Batch(
-                slots[first * _STRIDE :] if first else slots, _STRIDE, sizes[first:end], in_place, size
-            )
-            # The kernel's time, so that a busy process is not taken for a queue. The wall clock may have been set.
-            arrivals.append((_address(source), batch, now - wall + stamp if 0 <= wall - stamp < 2 else now))
-        return arrivals, end
-
-    def _receive_each(self) -> tuple[list[tuple[Any, int, int, float]], int]:
+    def _receive_each(self, landing: Landing) -> tuple[Arrivals, int]:
         """The twin of `_mmsg.receive`, for an installation without a compiler. It uses no landing."""
         groups: list[tuple[Any, int, int, float]] = []
         with suppress(BlockingIOError):
@@ -169,4 +164,9 @@ class BatchedTransport:
                 seconds, nanoseconds = _STAMP.unpack(control[0][2]) if control else (0, 0)
                 first = groups.pop()[1] if groups and groups[-1][0] == source else n
                 groups.append((source, first, n + 1, seconds + nanoseconds / 1e9))
-        return groups, 0
+        now, wall, arrivals, end = time.monotonic(), time.time(), [], 0
+        for source, first, end, stamp in groups:
+            batch = Batch(self._slots[first * _STRIDE :], _STRIDE, self._sizes[first:end])
+            # The kernel's time, so that a busy process is not taken for a queue. The wall clock may have been set.
+            arrivals.append((_address(source), batch, now - wall + stamp if 0 <= wall - stamp < 2 else now))
+        return arrivals, end

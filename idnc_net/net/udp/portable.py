@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import socket
+import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
@@ -70,14 +71,13 @@ class PortableTransport:
                 self._outlet.close()
 
     async def _receive(self) -> None:
-        loop = asyncio.get_running_loop()
         while True:
             try:
                 datagram, source = await self._stream.recv()
             except OSError as error:
                 self._handlers.failed(error)
             else:
-                self._handlers.received(self._batch((datagram, source), loop.time()))
+                self._handlers.received(self._batch((datagram, source), time.monotonic()))
 
     def _batch(self, first: tuple[bytes, Any], now: float) -> Arrivals:
         """A turn of the loop for each datagram would cost more than all the rest, so what else waits is taken too."""

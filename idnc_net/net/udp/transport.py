@@ -10,8 +10,8 @@ from idnc_net.protocol.events import Address
 from idnc_net.protocol.wire.buffers import Batch, Landing, Train
 
 Arrivals = list[tuple[Address, Batch, float]]
-"""Datagrams in order of arrival, those from one address in a row grouped, with the time by the
-loop's clock at which the last of the group reached the host."""
+"""Datagrams in order of arrival, those from one address in a row grouped, with the time by
+`time.monotonic` at which the last of the group reached the host."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +22,7 @@ class Handlers:
     failed: Callable[[OSError], None]
     """A datagram could not be sent. To the protocol that is one more erasure."""
     landing: Callable[[], Landing | None] | None = None
-    """Given for a socket at which bulk data may arrive, and asked just before each read."""
+    """Given for a socket at which bulk data may arrive, and asked just before a read while it does."""
 
 
 class Transport(Protocol):

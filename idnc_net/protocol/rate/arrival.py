@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from math import sqrt
-from typing import NamedTuple
 
 PACKET_BITS = 8 * 1514
 
 
-class Sent(NamedTuple):
+@dataclass(slots=True)
+class Sent:
     """The sender's running totals at one time."""
 
     at: float
@@ -16,7 +17,8 @@ class Sent(NamedTuple):
     wire_bytes: int
 
 
-class Arrival(NamedTuple):
+@dataclass(slots=True)
+class Arrival:
     """One transmission that a report timed, with the running totals at that point."""
 
     sent_at: float
@@ -32,35 +34,18 @@ class Arrival(NamedTuple):
     gaps: int
 
 
-class Span(NamedTuple):
+class Span:
     """What a path did with the transmissions between two arrivals."""
 
-    first: Arrival
-    last: Arrival
+    __slots__ = ("arriving_s", "first", "gaps", "last", "loss", "lost", "offered", "sending_s")
 
-    @property
-    def offered(self) -> int:
-        return self.last.offered - self.first.offered
-
-    @property
-    def lost(self) -> int:
-        return max(0, self.offered - (self.last.received - self.first.received))
-
-    @property
-    def gaps(self) -> int:
-        return self.last.gaps - self.first.gaps
-
-    @property
-    def loss(self) -> float:
-        return min(0.99, self.lost / max(1, self.offered))
-
-    @property
-    def sending_s(self) -> float:
-        return self.last.sent_at - self.first.sent_at
-
-    @property
-    def arriving_s(self) -> float:
-        return self.sending_s + self.last.rtt_s - self.first.rtt_s
+    def __init__(self, first: Arrival, last: Arrival) -> None:
+        self.first, self.last, self.gaps = first, last, last.gaps - first.gaps
+        self.offered = offered = last.offered - first.offered
+        self.lost = lost = max(0, offered - (last.received - first.received))
+        self.loss = min(0.99, lost / max(1, offered)) if lost else 0.0
+        self.sending_s = last.sent_at - first.sent_at
+        self.arriving_s = self.sending_s + last.rtt_s - first.rtt_s
 
     @property
     def sent_bps(self) -> float:

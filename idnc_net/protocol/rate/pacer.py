@@ -39,25 +39,23 @@ class Pacer:
         """The bytes that may leave now. The last datagram may overdraw it."""
         self._tokens = min(self.depth_bytes, self._tokens + max(0.0, now - self._at) * self.rate_bps / 8)
         self._at = now
-        return min(self._tokens, _MAX_BATCH_BYTES) if self._tokens >= self._threshold(bulk) else 0
+        return (
+            min(self._tokens, _MAX_BATCH_BYTES) if self._tokens >= (self._batch_bytes if bulk else 1.0) else 0
+        )
 
     def spend(self, wire_bytes: int) -> None:
         self._tokens -= wire_bytes
 
     def ready_at(self, bulk: bool) -> float:
-        return self.holds_at(self._threshold(bulk))
+        return self.holds_at(self._batch_bytes if bulk else 1.0)
 
     def holds_at(self, wire_bytes: float) -> float:
         lacking = wire_bytes - self._tokens
         return self._at + (lacking + 1) * 8 / self.rate_bps if lacking > 0 else self._at
 
-    def _threshold(self, bulk: bool) -> float:
+    @property
+    def _batch_bytes(self) -> float:
         """A batch's last datagram overdraws, so a batch of one needs no saving up."""
-        return (
-            max(
-                1.0,
-                min(_MAX_BATCH_BYTES, self.most_bytes / _BATCHES, self.rate_bps / 8 * self.batch_s) - 1514,
-            )
-            if bulk
-            else 1.0
+        return max(
+            1.0, min(_MAX_BATCH_BYTES, self.most_bytes / _BATCHES, self.rate_bps / 8 * self.batch_s) - 1514
         )

@@ -50,25 +50,25 @@ class Path:
 
     def observe(self, arrival: Arrival, margin_s: float, is_steady: bool) -> None:
         previous, self.latest = self.latest, arrival
-        self.floor_s, self.least_rtt_s = (
-            min(self.floor_s, arrival.rtt_s),
-            min(self.least_rtt_s, arrival.rtt_s),
-        )
+        if arrival.rtt_s < self.floor_s:
+            self.floor_s, self.least_rtt_s = arrival.rtt_s, min(self.least_rtt_s, arrival.rtt_s)
         if previous is None:
             self.rtt_s, self._delivering_since = arrival.rtt_s, arrival
             return
         step, was_out = Span(previous, arrival), self._is_out
-        self._is_out = self._is_outage(step)
+        self._is_out = step.lost > _OUTAGE_PACKETS * (step.gaps > 0) and self._is_outage(step)
         if self._is_out and not was_out:  # that says nothing of the rate, unless it happens again
             self.queued, self.lossy, self._delivering_since = None, None, arrival
             return
         self.report_gap_s += (arrival.sent_at - previous.sent_at - self.report_gap_s) / 4
-        span = Span(self._delivering_since or previous, arrival)
-        if span.arriving_s >= _DELIVERY_S and span.offered - span.lost >= 2 * _FEWEST_RECEIVED:
-            self.delivered_bps, self._delivering_since = (
-                max(span.delivered_bps, self.delivered_bps / 2),
-                arrival,
-            )
+        since = self._delivering_since or previous
+        if arrival.sent_at + arrival.rtt_s >= since.sent_at + since.rtt_s + _DELIVERY_S:
+            span = Span(since, arrival)
+            if span.offered - span.lost >= 2 * _FEWEST_RECEIVED:
+                self.delivered_bps, self._delivering_since = (
+                    max(span.delivered_bps, self.delivered_bps / 2),
+                    arrival,
+                )
         self.rtt_s += (arrival.rtt_s - self.rtt_s) / 8
         if is_steady and (fall_s := previous.rtt_s - arrival.rtt_s) > 0:
             self.noise_s += (fall_s - self.noise_s) / (4 if fall_s > self.noise_s else 12)

@@ -54,7 +54,7 @@ class Discovery:
         self._finding = ""
         """What is wrong with the transfers that are heard."""
         self._settings, self._receiver, self._notify = settings, receiver, notify
-        self._candidates: dict[int, Candidate] = {}
+        self.candidates: dict[int, Candidate] = {}
         self._told: set[str] = set()
         self._began, self._remind_after_s = now, _FIRST_REMINDER_S
         self._preferred: int | None = None
@@ -65,7 +65,7 @@ class Discovery:
         """Under a new id. For a while only the `preferred` transfer suits, if there is one."""
         self._receiver, self._preferred, self._lost = receiver, preferred, why
         self._began, self._remind_after_s, self._finding = now, _FIRST_REMINDER_S, ""
-        self._candidates.clear()
+        self.candidates.clear()
 
     def keep_looking(self, now: float) -> str | None:
         """Returns the cause of failure, once the wait is over."""
@@ -113,7 +113,7 @@ class Discovery:
         is_passed_over = self._preferred not in (None, header.transfer) and now - self._began < _UNANSWERED_S
         if is_passed_over or header.transfer in self._settings.ignored:
             return None
-        candidate = self._candidates.get(header.transfer)
+        candidate = self.candidates.get(header.transfer)
         if candidate is None:
             candidate = Candidate(
                 Codec(header.transfer, self._settings.key, self._receiver), address, now, now
@@ -140,7 +140,7 @@ class Discovery:
         elif isinstance(message, Orders) and candidate.announce:
             for order in message.orders:
                 if order.receiver == self._receiver and order.verdict in (Verdict.WAIT, Verdict.REFUSED):
-                    self._candidates.clear()
+                    self.candidates.clear()
                     candidate.address = address
                     return candidate, order
         return None
@@ -152,7 +152,7 @@ class Discovery:
     def knocks(self) -> list[Candidate]:
         """The transfers to knock at now: one knock for each time that one is heard, and no more."""
         due = []
-        for candidate in self._candidates.values():
+        for candidate in self.candidates.values():
             if candidate.heard_at >= candidate.knocked_at + (_KNOCK_GAP_S if candidate.announce else 1.0):
                 candidate.knocked_at = candidate.heard_at
                 due.append(candidate)
@@ -188,10 +188,10 @@ class Discovery:
         if now - candidate.heard_at > _FORGOTTEN_S:
             candidate.first_heard_at = now
         candidate.heard_at = now
-        self._candidates[candidate.codec.transfer] = candidate
-        if len(self._candidates) > MAX_CANDIDATES:
-            least = min(self._candidates.values(), key=lambda c: (c.announce is not None, c.heard_at))
-            del self._candidates[least.codec.transfer]
+        self.candidates[candidate.codec.transfer] = candidate
+        if len(self.candidates) > MAX_CANDIDATES:
+            least = min(self.candidates.values(), key=lambda c: (c.announce is not None, c.heard_at))
+            del self.candidates[least.codec.transfer]
 
     def _warn(self, advice: str) -> None:
         self._finding = advice

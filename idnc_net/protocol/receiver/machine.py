@@ -36,11 +36,10 @@ from idnc_net.protocol.results import Outcome, ReceiveResult
 from idnc_net.protocol.rivals import KINDS, Rivals
 from idnc_net.protocol.settings import DEFAULT_TIMEOUT_S, ReceiverSettings
 from idnc_net.protocol.wire.bodies import Kind
-from idnc_net.protocol.wire.buffers import Batch, Landing, Run
+from idnc_net.protocol.wire.buffers import Batch, Landing
 from idnc_net.protocol.wire.codec import Header, read_header
 from idnc_net.protocol.wire.messages import (
     Bye,
-    Coded,
     Ending,
     Malformed,
     Order,
@@ -54,7 +53,7 @@ from idnc_net.protocol.wire.messages import (
 )
 from idnc_net.text import printable
 
-_TICK_S = 0.1
+_TICK_S, _SLOW_TICK_S = 0.1, 0.25
 _RESTART_AFTER_S = 1.0  # of silence, before a restarted sender is looked for
 _APPEAL_S = 3.0  # for which a receiver that was dropped as unheard tries to be heard again
 _FAREWELL_S = 1.0  # for which a failure is repeated to the sender
@@ -66,7 +65,7 @@ class Receiver:
     def __init__(self, settings: ReceiverSettings, receiver: int, now: float) -> None:
         """`receiver` is 64 random bits. With a key, it must never be used twice."""
         self.events: deque[ReceiverEvent] = deque()
-        self.state = State.SEARCHING
+        self.state, self.done = State.SEARCHING, False
         self.link: Link | None = None
         """Set from the end of SEARCHING on."""
         self._settings, self._voice = settings, Voice(receiver, now)
@@ -86,17 +85,24 @@ class Receiver:
         self._ending, self._cause = Phase.FAILED, ""
         """These count from PARTING on."""
         self._began = self._now = self._tick_at = self._give_up_at = now
-
-    @property
-    def done(self) -> bool:
-        return self.state is State.DONE
+        self._early_s = 0.0
 
     @property
     def due(self) -> float:
-        due = min(self._tick_at, self.tether.due)
         if current := self._current:
-            return min(due, current.due)
-        return min(due, self._voice.status_at) if self.state in (State.WAITING, State.PARTING) else due
+            return min(
+                self._tick_at,
+                self.tether.due,
+                current.reporter.due,
+                current.playout.due if current.playout else inf,
+            )
+        is_speaking = self.state in (State.WAITING, State.PARTING)
+        return min(self._tick_at, self.tether.due, self._voice.status_at if is_speaking else inf)
+
+    @property
+    def has_output(self) -> bool:
+        """Otherwise neither `read` nor `release` has anything to do."""
+        return (current := self._current) is not None and current.intake.next != current.finished_at
 
     @property
     def settled_transfer(self) -> int | None:
@@ -121,7 +127,8 @@ class Receiver:
         current = self._current
         return current.landing() if current and not self._settings.key else None
 
-    def handle(self, batch: Batch, address: Address, arrived: float, is_unicast: bool = False) -> None:
+    def handle(self, batch: Batch, address: Address, arrived: float, is_unicast: bool = False) -> float:
+        """Returns how long the driver may leave its socket unread."""
         link, tether = self.link, self.tether
         for item in link.codec.split(batch) if link else batch.datagrams():
             try:
@@ -130,12 +137,15 @@ class Receiver:
                     continue
                 if tether.codec and not is_unicast:
                     tether.heard_multicast(arrived)
-                self._on_transmission(item, arrived)
+                if (current := self._current) and link and link is self.link:
+                    current.take_in(item, arrived)
+                    link.heard_at = arrived
             except Malformed as error:
                 # While it moves between multicast and unicast, it hears much twice.
                 self._dropped[error.reason] += error.reason != "stale" or tether.codec is None
                 if self.link is None and not self._settings.senders:
                     self._discovery.refused(error.reason, address)
+        return current.reporter.rest_s(arrived) if (current := self._current) else 0.0
 
     def read(self, now: float) -> memoryview | None:
         """The next bytes in order, if there are any. They lie in the ring, and stay valid until `release`."""
@@ -154,10 +164,6 @@ class Receiver:
         """The sink has finished with all that was read, except the last so many bytes. A full one wakes the driver."""
         if self._current:
             self._current.release(borrowed_bytes, is_full)
-
-    def rest_s(self, now: float) -> float:
-        """How long the driver may leave its socket unread."""
-        return current.reporter.rest_s(now) if (current := self._current) else 0.0
 
     def resize(self, datagram_bytes: int, buffer_bytes: int, buffer_packets: int, now: float) -> None:
         """The driver has new sockets, whose interface and buffer take so much."""
@@ -212,16 +218,18 @@ class Receiver:
         self._end(Phase.LEFT, "the receiver was stopped", now)
 
     def poll(self, now: float) -> list[tuple[bytes, Address]]:
-        if now >= self._tick_at:
+        if now >= self._tick_at - self._early_s:
             self._tick(now)
         link, feedback, self._unsent = self.link, self._unsent, []
         if self.tether.due < inf and not self.done:
             feedback += self.tether.poll(link, now)
-        for candidate in () if self.state in _OVER else self._discovery.knocks():
+        for candidate in (
+            () if not self._discovery.candidates or self.state in _OVER else self._discovery.knocks()
+        ):
             feedback.append(
                 (self._voice.pack(candidate.codec, self._status(0, Phase.KNOCKING)), candidate.address)
             )
-        if link is None or self.state is State.DONE:
+        if link is None or self.done:
             return feedback
         if current := self._current:
             reporter = current.reporter
@@ -254,7 +262,7 @@ class Receiver:
 
     def _enter(self, state: State) -> None:
         assert state in TRANSITIONS[self.state], f"{self.state} to {state}"
-        self.state = state
+        self.state, self.done = state, state is State.DONE
         self._current = self._reception if state in (State.RECEIVING, State.COMMITTING) else None
 
     def _on_datagram(self, datagram: bytes, address: Address, now: float, is_unicast: bool) -> None:
@@ -273,7 +281,9 @@ class Receiver:
             return
         message = link.codec.unpack(header, datagram)
         if isinstance(message, tuple):
-            self._on_transmission(message, now)
+            if current := self._current:
+                current.take_in(message, now)
+                link.heard_at = now
             return
         link.accept(header.number, address, now)
         match message:
@@ -295,14 +305,6 @@ class Receiver:
                     self._voice.speak_up(now)
             case Bye() if not (message.is_for_plain and self._settings.reads_records):
                 self._on_bye(link, message, now)
-
-    def _on_transmission(self, transmission: Run | Coded, now: float) -> None:
-        if (current := self._current) and self.link:
-            if isinstance(transmission, Coded):
-                current.on_coded(transmission, now)
-            else:
-                current.on_run(transmission, now)
-            self.link.heard_at = now
 
     def _on_stranger(self, header: Header, datagram: bytes, address: Address, now: float) -> None:
         old = self.link
@@ -393,10 +395,10 @@ class Receiver:
 
     def _tick(self, now: float) -> None:
         link = self.link
-        tick_s = (
-            2.5 * _TICK_S if self.state is State.RECEIVING else _TICK_S
-        )  # datagrams wake it often enough then
-        self._tick_at = now + min(tick_s, link.heartbeat_s / 2 if link else tick_s)
+        tick_s = _SLOW_TICK_S if self.state in (State.SEARCHING, State.RECEIVING) else _TICK_S
+        tick_s = min(tick_s, link.heartbeat_s / 2 if link else tick_s)
+        # In a pass, datagrams that come in the second half of the wait spare it a wake-up.
+        self._tick_at, self._early_s = now + tick_s, tick_s / 2 if self.state is State.RECEIVING else 0.0
         if self.state in _OVER:
             if self.state is State.PARTING and now >= self._give_up_at:
                 self._enter(State.DONE)

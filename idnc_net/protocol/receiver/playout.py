@@ -10,11 +10,12 @@ from math import inf
 
 from idnc_net.coding.matrix import lowest_bit
 from idnc_net.protocol.blocks.records import BadRecord
-from idnc_net.protocol.receiver.decoder import Decoder
+from idnc_net.protocol.receiver.intake import Intake
 from idnc_net.protocol.receiver.verification import Output
+from idnc_net.protocol.wire.buffers import Run
 from idnc_net.protocol.wire.framing import FIRST, FRAME, LAST, STAMP_WRAP
 from idnc_net.protocol.wire.limits import MAX_MESSAGE
-from idnc_net.protocol.wire.messages import Framing
+from idnc_net.protocol.wire.messages import Coded, Framing
 
 _WRAP_S = STAMP_WRAP / 1e6
 _EPOCH_S = 2.0  # the quickest packet of the last one or two counts, so drift and a longer route are followed
@@ -23,10 +24,10 @@ _AVERAGED = 256
 
 
 class Playout:
-    def __init__(self, decoder: Decoder, framing: Framing, output: Output) -> None:
+    def __init__(self, intake: Intake, framing: Framing, output: Output) -> None:
         self.due = inf
         """When a missing packet will be given up."""
-        self._decoder, self._output, self._latency_s = decoder, output, framing.latency_s or inf
+        self._intake, self._output, self._latency_s = intake, output, framing.latency_s or inf
         self._stale_s = self._latency_s + max(_LEAST_GRACE_S, self._latency_s / 2)
         self._offset_s: float | None = None
         """This clock less the sender's, for the quickest packet."""
@@ -35,13 +36,21 @@ class Playout:
         self._parts: list[bytes] = []
         self._end: tuple[int, float] | None = None
 
-    def make_room(self, index: int, count: int) -> None:
-        """A viewer that has fallen a whole window behind goes on from these packets."""
-        if index + count > self._decoder.limit and self._latency_s < inf:
-            self._skip_to(index)
+    def take_in(self, transmission: Run | Coded, arrived: float) -> None:
+        intake = self._intake
+        if isinstance(transmission, Coded):
+            intake.take_in(transmission, arrived)
+            return
+        _, index, count, _ = transmission
+        if index + count > intake.limit and index >= intake.next and self._latency_s < inf:
+            self._skip_to(index)  # it has fallen a whole window behind, and goes on from these packets
+        is_newest = intake.head <= index <= intake.limit - count
+        intake.take_in(transmission, arrived)
+        if is_newest:
+            self._saw_newest(arrived)
 
-    def saw_newest(self, arrived: float) -> None:
-        stamp = _frame(self._decoder.packet(self._decoder.head - 1))[1]
+    def _saw_newest(self, arrived: float) -> None:
+        stamp = _frame(self._intake.ring.packet(self._intake.head - 1))[1]
         if self._offset_s is None:
             self._offset_s = arrived - stamp / 1e6
         if arrived - self._epoch_at >= _EPOCH_S:
@@ -59,13 +68,12 @@ class Playout:
         self._end = self._end or (index, now + self._latency_s)
 
     def read(self, now: float) -> memoryview | None:
-        decoder, output, self.due = self._decoder, self._output, inf
-        while decoder.delivered < decoder.next or self._gives_up(now):
-            if decoder.delivered == decoder.next:
+        intake, output, self.due = self._intake, self._output, inf
+        while intake.delivered < intake.next or self._gives_up(now):
+            if intake.delivered == intake.next:
                 continue
-            packet = bytes(decoder.packet(decoder.delivered))
-            decoder.delivered += 1
-            decoder.release(decoder.delivered)
+            packet = bytes(intake.take(1))
+            intake.release(intake.delivered)
             flags, stamp = _frame(packet)
             age_s = self._age_s(stamp, now)
             if age_s > self._stale_s or bool(flags & FIRST) == bool(self._parts):
@@ -87,13 +95,13 @@ class Playout:
 
     def _gives_up(self, now: float) -> bool:
         """On the missing packets, once the first that waits behind them is due."""
-        decoder, self.due = self._decoder, inf
+        intake, self.due = self._intake, inf
         if self._latency_s == inf:
             return False
-        if decoder.held:
-            index = decoder.next + lowest_bit(decoder.held)
-            self.due = now + self._latency_s - self._age_s(_frame(decoder.packet(index))[1], now)
-        elif self._end and decoder.next < self._end[0]:
+        if intake.held:
+            index = intake.next + lowest_bit(intake.held)
+            self.due = now + self._latency_s - self._age_s(_frame(intake.ring.packet(index))[1], now)
+        elif self._end and intake.next < self._end[0]:
             index, self.due = self._end
         if self.due > now + 1e-6:
             return False
@@ -101,9 +109,9 @@ class Playout:
         return True
 
     def _skip_to(self, index: int) -> None:
-        self._output.skipped += index - self._decoder.delivered
+        self._output.skipped += index - self._intake.delivered
         self._drop_parts()
-        self._decoder.skip_to(index)
+        self._intake.skip_to(index)
 
     def _drop_parts(self) -> None:
         self._output.skipped += len(self._parts)

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from idnc_net.protocol.blocks.records import Unwrapper
-from idnc_net.protocol.receiver.decoder import Decoder
+from idnc_net.protocol.receiver.elimination import take_in_and_eliminate
+from idnc_net.protocol.receiver.intake import Intake
 from idnc_net.protocol.receiver.playout import Playout
 from idnc_net.protocol.receiver.reporter import Reporter
 from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
+from idnc_net.protocol.ring import Ring
 from idnc_net.protocol.wire.buffers import Landing, Run
-from idnc_net.protocol.wire.limits import held_by_socket
-from idnc_net.protocol.wire.messages import Announce, Coded, End, Order, Probe, Report, Tally
+from idnc_net.protocol.wire.limits import held_by_socket, window_packets
+from idnc_net.protocol.wire.messages import Announce, Coded, End, Malformed, Order, Probe, Report, Tally
 
 _READ_PACKETS = 1024
+_LANDING_SHARE = 16  # of the window: 1,024 standard packets, which is what one read of the socket takes
 _READ_SHARE, _HELD_S = 32, 0.004
 _STEADY_PACKETS = 512  # without a gap, before packets are expected to keep coming so
 
@@ -24,42 +28,43 @@ class Reception:
     def __init__(
         self, order: Order, announce: Announce, output: Output | BlockOutput, buffer_packets: int, now: float
     ) -> None:
-        self.decoder = Decoder(order.index, order.payload_bytes, order.keep, order.tell_kept)
-        self.reporter = Reporter(
-            order, self.decoder, held_by_socket(buffer_packets, order.payload_bytes), now
-        )
+        window = window_packets(order.payload_bytes)
+        ring = Ring(window + window // _LANDING_SHARE, order.payload_bytes)
+        self.intake = Intake(ring, order.index, window, order.keep, now, Malformed)
+        self.reporter = Reporter(order, self.intake, held_by_socket(buffer_packets, order.payload_bytes), now)
         self._order, self._read_at = order, now
         self._skip, self._output = order.skip, output
         self._unwrapper: Unwrapper | None = None
-        self._playout: Playout | None = None
+        self.playout: Playout | None = None
         if isinstance(output, Output) and order.records and announce.blocks:
             self._unwrapper = Unwrapper(order.offset, announce.size or 0, announce.blocks.block_bytes)
         elif isinstance(output, Output) and announce.framing:
-            self._playout = Playout(self.decoder, announce.framing, output)
+            self.playout = Playout(self.intake, announce.framing, output)
+        self.take_in: Callable[[Run | Coded, float], None] = (self.playout or self.intake).take_in
+        if order.tell_kept:
+            self.take_in = partial(take_in_and_eliminate, self.take_in, self.intake)
         self._unwrapped: Iterator[memoryview] | None = None
         self.end: End | None = None
-        self._last_index = self._steady = self._read_bytes = 0
+        self.finished_at, self._is_stored = -1, isinstance(output, BlockOutput)
+        """While the intake's `next` is this packet, there is nothing to read or release."""
+        self._last_index = self._read_bytes = 0
         self._lent: deque[tuple[int, int]] = deque()
         """For each chunk that the sink may still be using, the bytes and the index that had been read with it."""
 
     @property
     def has_everything(self) -> bool:
-        return self.end is not None and self.decoder.next >= self._last_index
+        return self.end is not None and self.intake.next >= self._last_index
 
     @property
     def reached_end(self) -> End | None:
         """The end of the stream, once all before it has been read."""
-        return self.end if self.decoder.delivered >= self._last_index else None
-
-    @property
-    def due(self) -> float:
-        return min(self.reporter.due, self._playout.due) if self._playout else self.reporter.due
+        return self.end if self.intake.delivered >= self._last_index else None
 
     @property
     def tally(self) -> Tally | None:
-        if self._playout is None or not isinstance(self._output, Output):
+        if self.playout is None or not isinstance(self._output, Output):
             return None
-        return Tally(self.decoder.repairs, self._output.skipped, round(self._output.wait_s * 1e6))
+        return Tally(self.intake.repairs, self._output.skipped, round(self._output.wait_s * 1e6))
 
     def report(self, now: float) -> Report:
         report = self.reporter.report(now)
@@ -68,68 +73,50 @@ class Reception:
 
     def landing(self) -> Landing | None:
         """A wrong guess costs a second copy, so there is none while packets are being lost, or are short."""
-        return self.decoder.landing() if self._steady >= _STEADY_PACKETS else None
-
-    def on_run(self, run: Run, arrived: float) -> None:
-        serial, index, count, payloads = run
-        self.reporter.saw(serial, count, arrived)
-        if index + 1 == self.decoder.head:  # a spare of the newest packet alone
-            self.reporter.idle_serial = serial
-        if self._playout:
-            self._playout.make_room(index, count)
-        is_newest = self._playout and self.decoder.head <= index <= self.decoder.limit - count
-        if is_in_order := self.decoder.add_run(index, count, payloads):
-            self.reporter.gap = False
-        if self._playout and is_newest:
-            self._playout.saw_newest(arrived)
-        self._steady = self._steady + count if is_in_order and payloads[3] == self._order.payload_bytes else 0
-
-    def on_coded(self, coded: Coded, arrived: float) -> None:
-        self.reporter.saw(coded.serial, 1, arrived)
-        self.decoder.add_coded(coded)
-        if self.reporter.gap and self.decoder.next == self.decoder.head == max(coded.indices) + 1:
-            self.reporter.gap = False  # a spare has left nothing to report
-        self._steady = 0
+        intake = self.intake
+        if intake.steady < _STEADY_PACKETS:
+            return None
+        slots = intake.ring.stretch(intake.head, intake.window // _LANDING_SHARE)
+        return Landing(slots, self._order.payload_bytes, intake.head)
 
     def on_probe(self, probe: Probe, now: float) -> None:
         self.reporter.probed(probe, now)
         if probe.end and probe.end.first == self._order.first:
-            self.end, self._last_index = probe.end, probe.head
-            if self._playout:
-                self._playout.saw_end(probe.head, now)
+            self.end, self._last_index, self.finished_at = probe.end, probe.head, -1
+            if self.playout:
+                self.playout.saw_end(probe.head, now)
 
     def read(self, now: float) -> memoryview | None:
-        if self._playout:
-            return self._playout.read(now)
+        if self.playout:
+            return self.playout.read(now)
+        intake = self.intake
         while True:
-            if self._unwrapped and (piece := next(self._unwrapped, None)):
-                self._read_bytes += len(piece)
-                return piece
             if self._unwrapped:
+                if piece := next(self._unwrapped, None):
+                    self._read_bytes += len(piece)
+                    return piece
                 self._unwrapped = None
-                self._lent.append((self._read_bytes, self.decoder.delivered))
-            if self.decoder.delivered == self.decoder.next or (chunk := self._take(now)) is None:
+                self._lent.append((self._read_bytes, intake.delivered))
+            # In bulk, a few packets wait for a moment, since each read costs a hash call and a hop to the sink.
+            count = intake.next - intake.delivered
+            if not count or (
+                now < self._read_at and count < intake.window // _READ_SHARE and self.reporter.is_bulk
+            ):
                 return None
+            chunk, self._read_at = intake.take(_READ_PACKETS), now + _HELD_S
+            if self._skip:
+                chunk, self._skip = chunk[self._skip :], 0
             if self._unwrapper is None:
                 self._read_bytes += len(chunk)
-                self._lent.append((self._read_bytes, self.decoder.delivered))
+                self._lent.append((self._read_bytes, intake.delivered))
                 return chunk
             self._unwrapped = self._unwrapper.unwrap(chunk)
 
     def release(self, borrowed_bytes: int, is_full: bool) -> None:
-        if is_full and self._playout:
-            self._playout.pause()
-        while self._lent and self._lent[0][0] <= self._read_bytes - borrowed_bytes:
-            self.decoder.release(self._lent.popleft()[1])
-
-    def _take(self, now: float) -> memoryview | None:
-        """In bulk, a few packets wait for a moment, since each read costs a hash call and a hop to the sink."""
-        decoder = self.decoder
-        is_little = decoder.next - decoder.delivered < decoder.window // _READ_SHARE
-        if is_little and now < self._read_at and self.reporter.is_bulk:
-            return None
-        self._read_at = now + _HELD_S
-        chunk = decoder.take(_READ_PACKETS)
-        if self._skip:
-            chunk, self._skip = chunk[self._skip :], 0
-        return chunk
+        intake, lent = self.intake, self._lent
+        if is_full and self.playout:
+            self.playout.pause()
+        while lent and lent[0][0] <= self._read_bytes - borrowed_bytes:
+            intake.release(lent.popleft()[1])
+        is_waiting = is_full or lent or self.end or self._is_stored or self.playout
+        self.finished_at = -1 if is_waiting else intake.delivered

@@ -34,7 +34,7 @@ def summarize(
         loss=reception.reporter.loss(offer.unaddressed if offer else 0) if reception else 0.0,
         seconds=0.0,
         dropped={},
-        repairs=reception.decoder.repairs if reception else 0,
+        repairs=reception.intake.repairs if reception else 0,
         delay_s=tally.wait_us / 1e6 if tally else None,
         skipped=output.skipped,
         via="unicast" if offer and offer.is_direct else "multicast",

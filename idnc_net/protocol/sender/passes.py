@@ -27,7 +27,7 @@ _WANTS = attrgetter("wants")
 _RESERVE_BYTES = 3000  # that repairs leave in the pacer, so that a stream's next packet need not wait
 _REPAIRS_A_POLL = 32  # a search can take a millisecond, and feedback should not wait long
 _REST_S = 0.008
-_REVIEW_S = 0.1
+_REVIEW_S, _REFRESH_S = 0.1, 0.01
 
 
 class Pass:
@@ -63,7 +63,7 @@ class Pass:
         self._prober = Prober(self.rows, window, self.history, self.flow, outbox)
         self._spares, self._review_at, self._latest_start = Spares(self.first), now, self.first
         self._has_news = self._has_grown = self._is_anything_wanted = True
-        self._is_planned, self._run_left = False, 0
+        self._is_planned, self._run_left, self._refresh_at = False, 0, now
 
     @property
     def backlog(self) -> int:
@@ -138,8 +138,9 @@ class Pass:
         if now > self._paced_until + DEEPEST_S:
             self.pacing.controller.stalled_at = now
         self._paced_until = inf
-        self._refresh(now)
         bulk = window.tail - window.head >= BULK_PACKETS
+        if bulk or self._has_news or self.deadline or now >= self._refresh_at:
+            self._refresh(now)
         allowance, repairs, first_new = pacer.allowance(now, bulk), 0, window.head
         if bulk and allowance > 0 and (asked := self.pacing.to_ask(now)):
             self._prober.ask(asked)
@@ -157,7 +158,7 @@ class Pass:
                 # The timer is a packet late on purpose: the stream's next packet may well take the repair along.
                 self._wait_for_pace(pacer.holds_at(_RESERVE_BYTES + window.payload_bytes), now)
                 return
-            if (choice := self._choose(unsent, now)) is None:
+            if (choice := self._choose(unsent, now) if self._is_anything_wanted else NEW) is None:
                 break
             if choice.indices:
                 allowance -= self._send_repair(choice, now)
@@ -179,7 +180,10 @@ class Pass:
 
     def _refresh(self, now: float) -> None:
         flow, pacing, deadline = self.flow, self.pacing, self.deadline
-        packet_bits = 8 * (self.window.payload_bytes + self._outbox.header_bytes)
+        packet_bits, self._refresh_at = (
+            8 * (self.window.payload_bytes + self._outbox.header_bytes),
+            now + _REFRESH_S,
+        )
         if now >= self._review_at and self._settings.size is None:
             self._review(now)
         if deadline:
@@ -225,11 +229,7 @@ class Pass:
 
     def _choose(self, unsent: int, now: float) -> Choice | None:
         head, planner = self.window.head, self._planner
-        if (
-            not planner.is_under_way
-            and unsent
-            and (self._run_left > 0 or self.deadline or not self._is_anything_wanted)
-        ):
+        if unsent and (self._run_left > 0 or self.deadline) and not planner.is_under_way:
             return NEW
         lag = 2 * self.flow.report_packets
         if self._is_planned or planner.is_under_way:
@@ -280,7 +280,8 @@ class Pass:
         self.history.record(now, self.window.head, 1, wire_bytes // self.pacing.copies, pace_bps, indices)
         if self.deadline:
             self.deadline.charge(choice.targets)
-        self._note_wants()
+        if self._is_anything_wanted:
+            self._note_wants()
         self._has_news |= self._is_planned and not self._planner.is_under_way
         self.last_repair = choice if choice.situation else self.last_repair
         if self._tracer:
@@ -320,19 +321,23 @@ class Pass:
         self.due = self._paced_until = max(until, now)
 
     def _pause(self, now: float) -> None:
-        flow, serial = self.flow, self.history.serial
-        if self.backlog or serial >= flow.serial_limit:
-            flow.wait(serial, self.window.head, now)
-        else:
+        flow, serial, head, spares = self.flow, self.history.serial, self.window.head, self._spares
+        backlog = self.window.tail - head
+        if backlog or serial >= flow.serial_limit:
+            flow.wait(serial, head, now)
+        elif flow.blockers:
             flow.go_on(now)
-        is_insured = self._spares.group and self._spares.uncovered == self.window.head and not self.end
-        wait_s = inf if is_insured or self.is_bulk else 0.0
-        if self.deadline and not self.end:
+        if self.end or backlog:
+            wait_s = self.deadline.wait_s if self.deadline and not self.end else inf if self.is_bulk else 0.0
+        elif self.deadline:
             wait_s = self.deadline.wait_s
-        is_read_awaited = not (
-            self.backlog or self.end or self._settings.size is None or self._settings.lockstep
-        )
-        self.due = self._prober.pause(None if self.backlog else self.end, wait_s, is_read_awaited, now)
+        elif spares.group and spares.uncovered == head:
+            wait_s = inf
+        else:  # while the link is too busy for a repair, the stream's next packet shows a loss soon enough
+            pacer = self._outbox.pacer
+            wait_s = pacer.holds_at(min(2 * _RESERVE_BYTES, pacer.depth_bytes / 2)) - now
+        is_read_awaited = not (backlog or self.end or self._settings.size is None or self._settings.lockstep)
+        self.due = self._prober.pause(None if backlog else self.end, wait_s, is_read_awaited, now)
         if self.deadline and self.deadline.repair_at > now:
             self.due = min(self.due, self.deadline.repair_at)
         if self._is_planned and self._is_anything_wanted and self._planner.due > now:

@@ -66,7 +66,7 @@ class Window:
         whole, rest = divmod(self._unfinished + count, size)
         self.offset += count
         if self._is_pipe:
-            self.crc = crc32(read := self.vacancy()[:count], self.crc)
+            self.crc = crc32(read := ring.stretch(self.tail, ring.slots)[:count], self.crc)
         if size < ring.slot_bytes:
             data = bytes(read)
             if whole:

@@ -7,6 +7,7 @@
 #include "native/layout.h"
 #include "native/payloads.h"
 #include "native/ring.h"
+#include "native/tuples.h"
 
 #define RESIDUE 0x2144DF1Cu
 
@@ -102,10 +103,7 @@ static PyObject *read_coded(const Splitter *s, const uint8_t *header, const uint
         if (append(indices, PyLong_FromUnsignedLongLong(first + offsets[n]))) Py_CLEAR(indices);
     PyObject *payload = PyBytes_FromStringAndSize((const char *)body + 2 * count + 1, size - 2 * count - 1);
     PyObject *fields = Py_BuildValue("((KNiN))", (unsigned long long)get(header + SERIAL_AT), indices, body[1] << 8 | body[2], payload);
-    /* As `tuple.__new__`, since a named tuple's own constructor is Python code. */
-    PyObject *coded = fields ? ((newfunc)PyType_GetSlot(&PyTuple_Type, Py_tp_new))((PyTypeObject *)s->coded, fields, NULL) : NULL;
-    Py_XDECREF(fields);
-    return coded;
+    return new_named_tuple(s->coded, fields);
 }
 
 /* Returns 1 if it is forged, and -1 on an error. */
@@ -164,7 +162,6 @@ static int split_one(Splitter *s, Py_ssize_t n, Py_ssize_t size) {
 static int split_all(Splitter *s) {
     Py_ssize_t count = s->sizes.len / 2;
     if (s->model.len != HEADER) return fail("the model is no header");
-    if (!PyType_IsSubtype((PyTypeObject *)s->coded, &PyTuple_Type)) return fail("the class of XORs is no tuple");
     if (s->stride < 1 || s->stride > LARGEST || count > s->slots.len / s->stride) return fail("the slots are too few");
     if (s->landed_size < 0 || s->landed_size > LARGEST) return fail("the landing's packets are too long");
     s->landed = s->landed_size ? s->landing.len / s->landed_size : 0;
@@ -178,8 +175,8 @@ static int split_all(Splitter *s) {
 
 static PyObject *split(PyObject *module, PyObject *args) {
     Splitter s = {0};
-    if (!PyArg_ParseTuple(args, "y*(w*ny*y*n)OOO!", &s.model, &s.slots, &s.stride, &s.sizes, &s.landing, &s.landed_size,
-                          &s.decrypt, &s.invalid, &PyType_Type, &s.coded))
+    if (!PyArg_ParseTuple(args, "y*OOO!(w*ny*y*n)", &s.model, &s.decrypt, &s.invalid, &PyType_Type, &s.coded, &s.slots,
+                          &s.stride, &s.sizes, &s.landing, &s.landed_size))
         return NULL;
     if ((s.items = PyList_New(0)) && split_all(&s)) Py_CLEAR(s.items);
     PyBuffer_Release(&s.model), PyBuffer_Release(&s.slots), PyBuffer_Release(&s.sizes), PyBuffer_Release(&s.landing);

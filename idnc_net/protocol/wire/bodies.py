@@ -165,6 +165,7 @@ def _pack_report(r: Report) -> bytes:
 
 def _unpack_probe(body: bytes) -> Probe:
     flags, serial, head = _PROBE.unpack_from(body)
+    require(not head >> 63)
     asked, at = read_short(body, _PROBE.size)
     end = None
     if flags & 2:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from idnc_net.protocol.wire.bodies import (
@@ -70,6 +70,13 @@ class Codec:
         self._cipher: Callable[[int | None], Cipher] | None = None
         if key:
             self._cipher = lru_cache(2 * MAX_RECEIVERS)(lambda receiver: Cipher(key, transfer, receiver))
+        cipher = self._cipher(None) if self._cipher else None
+        decrypt, invalid = (cipher.decrypt, cipher.invalid) if cipher else (None, Malformed)
+        self._encrypt = cipher.encrypt if cipher else None
+        self.split: Callable[[Batch], list[Run | Coded | bytes]] = partial(
+            split, self._model, decrypt, invalid, Coded
+        )
+        """The batch in order: the sound transmissions unpacked, and the other datagrams as they are."""
 
     def payload_bytes(self, datagram_bytes: int) -> int:
         """The largest packet whose XOR fits a datagram under the longest coded header."""
@@ -84,10 +91,7 @@ class Codec:
 
     def pack_run(self, run: Run, audience: Audience = GROUP) -> Iterator[Train]:
         serial, index, count, (buffer, at, stride, size) = run
-        encrypt, datagram_bytes = (
-            self._cipher(None).encrypt if self._cipher else None,
-            size + self.framing_bytes,
-        )
+        encrypt, datagram_bytes = self._encrypt, size + self.framing_bytes
         most = min(_TRAIN_DATAGRAMS, _TRAIN_BYTES // datagram_bytes)
         for done in range(0, count, most):
             payloads = buffer, at + done * stride, stride, size
@@ -106,13 +110,6 @@ class Codec:
         if header.kind == Kind.CODED:
             return unpack_coded(header.number, header.subject, body)
         return unpack_body(header.kind, body, self.framing_bytes, self._addressee)
-
-    def split(self, batch: Batch) -> list[Run | Coded | bytes]:
-        """The batch in order: the sound transmissions unpacked, and the other datagrams as they are."""
-        if self._cipher is None:
-            return split(self._model, batch, None, Malformed, Coded)
-        cipher = self._cipher(None)
-        return split(self._model, batch, cipher.decrypt, cipher.invalid, Coded)
 
     def _frame(self, kind: Kind, number: int, subject: int, body: bytes, speaker: int | None = None) -> bytes:
         header = HEADER.pack(self._leads[kind], number, self.transfer, subject)

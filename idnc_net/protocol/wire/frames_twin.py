@@ -43,7 +43,7 @@ def frame(
 
 
 def split(
-    model: bytes, batch: Batch, decrypt: Aead | None, invalid: type[Exception], coded: type[Coded], /
+    model: bytes, decrypt: Aead | None, invalid: type[Exception], coded: type[Coded], batch: Batch, /
 ) -> list[Run | Coded | bytes]:
     """The batch in order: each run of sound DATA datagrams as one item, each sound XOR, and the others as they are.
 

@@ -11,6 +11,8 @@ import time
 from contextlib import suppress
 from random import Random
 
+from idnc_net.protocol.wire.buffers import Batch
+
 SLOTS = 1024
 
 
@@ -42,28 +44,25 @@ def check(module, random, sock, sources, fd, reservoir):
         sources[random.random() < 0.1].sendto(sent[-1], sock.getsockname())
     slots, sizes = bytearray(SLOTS * stride), memoryview(bytearray(2 * SLOTS)).cast("H")
     landing = bytearray(random.choice([0, 5 * payload + 3, 2000 * payload]))
-    with suppress(ValueError):
-        wrong = random.choice([-1, 1 << 40, stride + 1])
-        module.receive(fd, reservoir, slots, wrong, sizes, (landing, payload, index))
-        raise AssertionError("a stride that does not fit was taken")
-    with suppress(ValueError):
-        module.receive(
-            fd, reservoir, slots, stride, sizes, (landing, random.choice([-1, stride - 31]), index)
-        )
-        raise AssertionError("a payload that does not fit was taken")
-    with suppress(ValueError):
-        module.receive(fd, mmap.mmap(-1, 4096), slots, stride, sizes, (landing, payload, index))
-        raise AssertionError("a reservoir that is too small was taken")
+    sound = [fd, reservoir, slots, stride, sizes, bytes, Batch, (landing, payload, index)]
+    for place, wrong in [
+        (1, mmap.mmap(-1, 4096)),
+        (3, random.choice([-1, 1 << 40, stride + 1])),
+        (7, (landing, random.choice([-1, stride - 31]), index)),
+    ]:
+        with suppress(ValueError):
+            module.receive(*sound[:place], wrong, *sound[place + 1 :])
+            raise AssertionError(f"{wrong} was taken")
     if len(reservoir):
         drain_once(module, sock, reservoir, fd)
-    groups, landed = module.receive(fd, reservoir, slots, stride, sizes, (landing, payload, index))
-    assert [n for _, first, end, _ in groups for n in range(first, end)] == list(range(len(sent)))
-    assert not landed or landed <= groups[0][2]
-    for n, datagram in enumerate(sent):
-        got = slots[n * stride :][: sizes[n]]
-        if n < landed:
-            got[28:-4] = landing[n * payload :][:payload]
-        assert got == datagram[:stride]
+    arrivals, count = module.receive(*sound)
+    got, landed = [], 0
+    for _, batch, _ in arrivals:
+        for n, size in enumerate(batch.sizes):
+            got.append(batch.slots[n * stride :][:size])
+            if in_place := batch.landed[n * payload :][:payload]:
+                got[-1][28:-4], landed = in_place, landed + 1
+    assert (got, count) == ([datagram[:stride] for datagram in sent], len(sent))
     return landed
 
 

@@ -78,15 +78,12 @@ async def test_the_kernels_time_stamp_is_understood(is_compiled):
     with bound() as source:
         transport = batched.BatchedTransport(sock := bound(), 0, Handlers(None, None, None))
         async with aclosing(transport):
-            room, before = (
-                (transport._slots, batched._STRIDE, transport._sizes, batched._NO_LANDING),
-                time.time(),
-            )
+            before = time.monotonic()
             source.sendto(b"stamp me", sock.getsockname())
             assert select.select([sock], [], [], PATIENCE_S)[0]
-            groups, _ = (
-                batched._mmsg.receive(sock.fileno(), batched._NOTHING, *room)
-                if is_compiled
-                else transport._receive_each()
+            arrived = time.monotonic()
+            select.select([], [], [], 0.02)
+            arrivals, _ = (transport._receive if is_compiled else transport._receive_each)(
+                batched._NO_LANDING
             )
-    assert before - 1e-3 <= groups[0][-1] <= time.time() + 1e-3
+    assert before - 1e-3 <= arrivals[0][-1] <= arrived + 0.01

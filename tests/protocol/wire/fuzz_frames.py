@@ -129,10 +129,10 @@ def misuse(module, random):
         (
             module.split,
             buffer(),
-            (buffer(), wild(), sizes, buffer(), wild()),
             cipher,
             LookupError,
             random.choice([Coded, int, 1]),
+            (buffer(), wild(), sizes, buffer(), wild()),
         ),
     ]:
         with suppress(ValueError, TypeError, LookupError, OverflowError):
@@ -148,7 +148,7 @@ def compare(module, seed, cases):
         datagrams = some_datagrams(module, random, seal)
         make = with_landing if datagrams and not seal and random.random() < 0.5 else Batch.of
         ours, theirs = (
-            each.split(MODEL, make(datagrams), unseal, LookupError, Coded) for each in (module, twin)
+            each.split(MODEL, unseal, LookupError, Coded, make(datagrams)) for each in (module, twin)
         )
         assert list(contents(ours)) == list(contents(theirs))
         for _ in range(30):

@@ -1,24 +1,7 @@
-/* Putting packets into a ring, and the XOR of some that lie there. buffers.py describes its `Slots`. */
+/* Putting packets into a ring, and the XOR of some that lie there. */
 #pragma once
 
-#include "payloads.h"
-
-typedef struct {
-    Py_buffer memory, is_short, short_sizes;
-    Py_ssize_t slot_bytes;
-} Slots;
-
-static int check_slots(const Slots *r) {
-    Py_ssize_t count = r->is_short.len;
-    if (count && r->slot_bytes > 0 && r->slot_bytes <= LARGEST && r->memory.len / r->slot_bytes >= count &&
-        r->short_sizes.len / 2 >= count)
-        return 0;
-    return fail("the slots do not lie within their memory");
-}
-
-static void release_slots(Slots *r) {
-    PyBuffer_Release(&r->memory), PyBuffer_Release(&r->is_short), PyBuffer_Release(&r->short_sizes);
-}
+#include "slots.h"
 
 static PyObject *store(PyObject *module, PyObject *args) {
     Slots r;
@@ -29,13 +12,7 @@ static PyObject *store(PyObject *module, PyObject *args) {
                           &from.buffer, &from.at, &from.stride, &from.size))
         return NULL;
     int status = check_slots(&r) || check(&from, count) || (from.size > r.slot_bytes && fail("the payloads are too long"));
-    uint16_t size = (uint16_t)from.size;
-    for (Py_ssize_t n = 0, slot = status ? 0 : index % r.is_short.len; !status && n < count; n++) {
-        uint8_t *to = (uint8_t *)r.memory.buf + slot * r.slot_bytes;
-        if (to != nth(&from, n)) memmove(to, nth(&from, n), size);
-        if ((((char *)r.is_short.buf)[slot] = size < r.slot_bytes)) memcpy((char *)r.short_sizes.buf + 2 * slot, &size, 2);
-        if (++slot == r.is_short.len) slot = 0;
-    }
+    if (!status) copy_in(&r, index, count, &from);
     release_slots(&r), PyBuffer_Release(&from.buffer);
     return status ? NULL : Py_NewRef(Py_None);
 }
@@ -43,13 +20,10 @@ static PyObject *store(PyObject *module, PyObject *args) {
 static PyObject *combine_into(uint8_t *total, Py_ssize_t longest, const Slots *r, PyObject *indices) {
     int length = 0;
     for (Py_ssize_t n = 0; n < PyTuple_Size(indices); n++) {
-        Py_ssize_t slot = PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(indices, n)) % r->is_short.len;
+        uint64_t index = PyLong_AsUnsignedLongLongMask(PyTuple_GetItem(indices, n));
         if (PyErr_Occurred()) return NULL;
-        uint16_t size = (uint16_t)r->slot_bytes;
-        if (((char *)r->is_short.buf)[slot]) memcpy(&size, (char *)r->short_sizes.buf + 2 * slot, 2);
-        if (size > r->slot_bytes) return PyErr_Format(PyExc_ValueError, "a packet is longer than its slot");
-        const uint8_t *restrict packet = (uint8_t *)r->memory.buf + slot * r->slot_bytes;
-        for (int b = 0; b < size; b++) total[b] ^= packet[b];
+        int size = size_at(r, index);
+        xor_into(total, slot_at(r, index), size);
         length ^= size, longest = Py_MAX(longest, size);
     }
     return Py_BuildValue("iN", length, PyBytes_FromStringAndSize((char *)total, longest));
