@@ -45,7 +45,7 @@ def test_random_fault_schedules(first_seed):
 def test_the_soak_notices_a_wrong_byte(monkeypatch):
     def careless(slots, indices, start):
         length, payload = combine(slots, indices, start)
-        return length, start or payload
+        return length, payload[::-1]
 
     monkeypatch.setattr("idnc_net.protocol.ring.combine", careless)
     assert any("wrong byte" in violation for seed in range(40) for violation in Schedule(seed).run())

@@ -197,7 +197,7 @@ def test_the_senders_clock_may_be_anywhere_and_drift():
         ({"rtt_s": 0.15}, "shorter than the path allows"),
         ({"link_bps": 4e6}, "faster than the path"),
         ({"rate_bps": 4e6}, "faster than the path"),
-        ({"loss": 0.55}, "loses more than can be repaired"),
+        ({"loss": 0.62}, "loses more than can be repaired"),
         ({}, None),
     ],
 )

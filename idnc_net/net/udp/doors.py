@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 
 from idnc_net.errors import UsageError
 from idnc_net.net.udp.choice import open_transport
@@ -17,6 +18,7 @@ from idnc_net.net.udp.sockets import door_socket
 from idnc_net.net.udp.transport import Arrivals, Handlers, Transport
 from idnc_net.protocol.events import Address
 
+_CONGESTED = attrgetter("congested")
 _MOST_DOORS, _MOST_CALLERS = 8, 8192
 
 
@@ -28,7 +30,7 @@ class Doors:
 
     @property
     def congested(self) -> bool:
-        return bool(self._open) and any(door.congested for door in self._open.values())
+        return any(map(_CONGESTED, self._open.values()))
 
     def towards(self, address: Address) -> Transport | None:
         """The one by which this address last came in, if it was not the main socket."""

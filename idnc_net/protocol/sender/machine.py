@@ -206,7 +206,7 @@ class Sender:
         """
         if now >= self._tick_at:
             self._tick(now)
-        if self._roster.has_orders and now >= self._orders_at:
+        if now >= self._orders_at and self._roster.has_orders:
             self._send_orders(now)
         if current := self.scheduler.current:
             if congested:

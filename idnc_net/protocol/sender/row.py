@@ -19,6 +19,7 @@ from idnc_net.protocol.wire.messages import Malformed, Report, Tally
 
 _MEMORY = 2000  # transmissions over which ε is averaged: about ±0.7 points at 10% loss
 _TIMED_GAP_S = 0.002  # small sockets make for reports far more often than rate control has use for
+_IDLE_TIMED_GAP_S = 0.03  # so do the losses of a stream that the sender keeps up with
 _WRAP = 1 << 32
 
 
@@ -61,11 +62,11 @@ class Row:
         self.next, self.serial, self.unusable = report.next, report.serial, report.unusable
         self.limit, self.socket_limit = report.next + report.room, report.serial + self.buffer_packets
         self.tally, self.overflows = report.tally, report.overflows
-        self.kept = [report.serial - back for back in report.kept]
+        self.kept = report.kept and [report.serial - back for back in report.kept]
         self.covered = max(report.next, history.head_after(report.serial))
-        self.held = ones(report.span) ^ report.missing
+        self.held = report.span and ones(report.span) ^ report.missing
         known = min(self.covered - self.next, report.span) if report.cut else self.covered - self.next
-        self.wants = ones(known) & ~self.held
+        self.wants = known and ones(known) & ~self.held
         while self.flights and self.flights[0][0] < report.serial:
             self.flights.popleft()
         for _, low, packets in self.flights:
@@ -93,21 +94,14 @@ class Row:
     def wants_between(self, low: int, high: int) -> int:
         return rebased(self.wants, self.next, low) & ones(high - low)
 
-    def columns(self, low: int, high: int, presume: bool) -> tuple[int, int]:
-        """Its wants and has over these packets. With `presume`, a packet in flight counts as had."""
-        mask = ones(high - low)
-        if self.next >= high:
-            wants, has = 0, mask
-        else:
-            wants = rebased(self.wants, self.next, low) & mask
-            has = (
-                mask ^ wants
-                if presume
-                else (rebased(self.held, self.next, low) | ones(self.next - low)) & mask
-            )
-        if self.start > low:
-            has &= ~ones(min(self.start, high) - low)
-        return wants, has
+    def has_between(self, low: int, high: int, presume: bool) -> int:
+        """With `presume`, a packet in flight counts as had."""
+        has = (
+            ~self.wants_between(low, high)
+            if presume
+            else rebased(self.held, self.next, low) | ones(self.next - low)
+        )
+        return has & ones(high - low) & ~ones(min(self.start, high) - low)
 
     def _measure(self, report: Report, history: History, arrived: float) -> Arrival | None:
         offered = report.serial - self.serial
@@ -133,8 +127,10 @@ class Row:
         serial = report.serial - report.timed
         if not (received and report.timed and (sent := history.find(serial))):
             return None
-        if self.path.latest and sent.time < self.path.latest.sent_at + _TIMED_GAP_S:
-            return None
+        if latest := self.path.latest:
+            gap_s = _IDLE_TIMED_GAP_S if sent.idles > latest.idles + 1 else _TIMED_GAP_S
+            if sent.time < latest.sent_at + gap_s:
+                return None
         place = serial - sent.serial + 1
         return Arrival(
             sent_at=sent.time,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from idnc_net.coding.matrix import FeedbackMatrix, bitset_of, lowest_bit, ones
+from idnc_net.coding.matrix import FeedbackMatrix, bitset_of, lowest_bit, ones, rebased
 from idnc_net.coding.policy import Situation
 from idnc_net.errors import IdncError
 from idnc_net.protocol.sender.history import History
@@ -78,8 +78,10 @@ class Selector:
     def _ask(
         self, rows: Sequence[Row], low: int, high: int, head: int, unsent: int, presume: bool
     ) -> Choice | None:
-        sent = high - low
-        wants, has = map(list, zip(*[row.columns(low, high, presume) for row in rows], strict=True))
+        sent, mask, wants, has = high - low, ones(high - low), [], []
+        for row in rows:  # the usual row needs no call, since this runs for every row and every repair
+            wants.append(wanted := row.wants and rebased(row.wants, row.next, low) & mask)
+            has.append(mask ^ wanted if presume and row.start <= low else row.has_between(low, high, presume))
         if unsent:
             new = ones(unsent) << sent
             wants = [old | new if row.start <= head else old for old, row in zip(wants, rows, strict=True)]

@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from math import ceil, exp, inf
 
-from idnc_net.coding.matrix import bitset_of, rebased
 from idnc_net.protocol.sender.row import Row
 from idnc_net.protocol.wire.limits import MAX_COMBINED
 
@@ -49,8 +48,8 @@ class Spares:
         """The new packets for each spare, or 0 for no spares."""
         self.uncovered = first
         self._groups: deque[range] = deque(maxlen=_DISTANCES[-1] + 1)
-        self._sent: deque[tuple[int, int, int]] = deque(maxlen=_REMEMBERED)
-        """The serial of each, its first packet, and its packets as a bitset from there."""
+        self._sent: deque[tuple[int, Sequence[int]]] = deque(maxlen=_REMEMBERED)
+        """The serial of each, and its packets."""
 
     def review(self, loss: float, rtt_s: float, load: Load, rate_bps: float) -> None:
         share = min(_SPARES_A_LOSS * loss, _BUSY * rate_bps / max(1.0, load.bps) - 1)
@@ -74,13 +73,15 @@ class Spares:
             yield sorted(indices[:MAX_COMBINED])
 
     def note(self, serial: int, indices: Sequence[int]) -> None:
-        self._sent.append((serial, indices[0], bitset_of(index - indices[0] for index in indices)))
+        self._sent.append((serial, indices))
 
     def excuse(self, row: Row) -> None:
         """It needs no repair of what a spare will give it that its report was too early to cover."""
         on_the_way = list(takewhile(lambda sent: sent[0] >= row.serial, reversed(self._sent)))
         while on_the_way and row.wants:
-            _, first, packets = on_the_way.pop()
-            unknown = row.wants & rebased(packets, first, row.next)
-            if unknown.bit_count() == 1:
-                row.wants ^= unknown
+            point, wants = row.next, row.wants
+            unknown = [
+                index for index in on_the_way.pop()[1] if index >= point and wants >> (index - point) & 1
+            ]
+            if len(unknown) == 1:
+                row.wants ^= 1 << (unknown[0] - point)

@@ -71,9 +71,8 @@ ORDERS_A_DATAGRAM = 9
 
 
 def pack_coded(coded: Coded) -> bytes:
-    first, *others = coded.indices
-    offsets = pack(f"!{len(others)}H", *[index - first for index in others])
-    return _CODED.pack(len(coded.indices), coded.length) + offsets + coded.payload
+    _, (first, *others), length, payload = coded
+    return pack(f"!BH{len(others)}H", len(others) + 1, length, *map(first.__rsub__, others)) + payload
 
 
 def unpack_coded(serial: int, first: int, body: bytes) -> Coded:
@@ -111,7 +110,7 @@ def pack_body(message: Control | Feedback, framing_bytes: int) -> tuple[Kind, by
 
 def _pack_probe(p: Probe) -> bytes:
     end = p.end
-    body = _PROBE.pack(flag_bits(p.idle, end, end and end.blake3, end and end.root), p.serial, p.head)
+    body = _PROBE.pack(flag_bits(p.idle, end, end.blake3, end.root) if end else p.idle, p.serial, p.head)
     body += short(p.asked.to_bytes((p.asked.bit_length() + 7) // 8, "little"))
     if end:
         body += (
