@@ -44,6 +44,8 @@ class Controller:
         """When the newest transmission that a report has timed was sent, and when a path last looked overloaded."""
         self._excused_loss, self._excused_until = 0.0, -inf
         """A loss that the latest trial found to be the channel's, and which other paths may then have untried."""
+        self._excused_delay_s, self._delay_excused_until = 0.0, -inf
+        """The same for a delay above the least."""
         self._dip_at = self._share_at = sent.at
         self._sharing_gap_s, self._residue_at = _FIRST_SHARING_GAP_S, -inf
 
@@ -90,6 +92,8 @@ class Controller:
         self._timed_at = max(self._timed_at, arrival.sent_at)
         if previous and self.growth.limited_at == -inf:
             self.growth.observe(Span(previous, arrival))
+        if path.queued and now < self._delay_excused_until:
+            path.excuse_delay(self._excused_delay_s, margin_s)
         if path.queued and path.queued.first.sent_at < self._settled_at:
             path.queued = Span(arrival, arrival)
         if path.lossy and path.lossy.first.sent_at < self._cut_at:
@@ -147,10 +151,9 @@ class Controller:
             self._conclude_loss(trial, now)
         elif trial.helped:
             self.rate_bps = self._bounded(trial.capacity_bps)
-            self.growth.meet_limit(self.rate_bps, now)
-        carried_bps = path.delivered_bps / (1 - path.usual_loss)
-        if self.growth.limited_at == now:
-            self.growth.note_peak(carried_bps)
+            self.growth.meet_limit(self.rate_bps, path.carried_bps, now)
+        if isinstance(trial, QueueTrial):
+            self._excused_delay_s, self._delay_excused_until = path.floor_s - path.least_rtt_s, now + CALM_S
         if self.rate_bps < before_bps / NEAR:
             self._cut_at = now
         # A queue that is still there at the end of a cut, and not for the first time, may be another flow's.
@@ -163,7 +166,7 @@ class Controller:
         had_residue = now - self._residue_at < CALM_S
         self._residue_at = now if has_residue else self._residue_at
         if (is_foreign or (has_residue and had_residue)) and now >= self._share_at and self._trial is None:
-            limit_bps = max(carried_bps, trial.capacity_bps)
+            limit_bps = max(path.carried_bps, trial.capacity_bps)
             self._sharing, self._cut_at = (
                 Sharing(path, limit_bps, self.growth.peak_bps, trial.suspect.last.rtt_s, now),
                 now,
@@ -176,7 +179,7 @@ class Controller:
             was_misjudged = span.deviations_above(path.usual_loss) < -self._deviations
             path.learn_loss(span, 0 if was_misjudged else 4 * span.offered)
             self.rate_bps = self._bounded(min(self.rate_bps, trial.capacity_bps))
-            self.growth.overflow(self.rate_bps, span.offered, now)
+            self.growth.overflow(self.rate_bps, path.carried_bps, span.offered, now)
         # A policer's saved-up burst makes a path look faster than it is, so heavy loss gets a second, deeper cut.
         if span.loss > max(HEAVY_LOSS, self._excused_loss + HEAVY_LOSS / 2) and not trial.is_repeat:
             path.usual_loss = min(path.usual_loss, HEAVY_LOSS / 2)

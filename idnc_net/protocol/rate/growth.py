@@ -15,6 +15,7 @@ CALM_S = 5.0
 _ROUND_S, _LONGEST_ROUND_S = 0.02, 0.15
 _ROUND_PACKETS, _WARY_ROUND_PACKETS, _PACKET_S = 24, 128, 0.01
 _LEAST, _NEAR_LIMIT, _PAST_LIMIT, _MOST, _QUICKENING = 0.01, 0.06, 0.25, 1.0, 1.6
+_REACH, _SURE_REACH = 1.5, 3  # times a limit, up to which it slows the growth
 _BOLD_FACTOR, _LAN_S, _CLEAR = 4, 0.003, 0.85
 _FINER, _CREEP, _CARRIED_MARGIN = 4, 0.003, 1.1
 
@@ -66,28 +67,28 @@ class Growth:
             return rate_bps * (1 + _CREEP)
         factor = _BOLD_FACTOR if self._is_bold(rtt_s) else 1 + self._step
         rate_bps = max(rate_bps, min(rate_bps * factor, max(2, factor) * self.sent_bps))
-        most = _PAST_LIMIT if rate_bps < 3 * self.limit_bps else _MOST
+        most = (
+            _PAST_LIMIT if rate_bps < (_SURE_REACH if self._is_sure else _REACH) * self.limit_bps else _MOST
+        )
         is_near = self._is_sure and self.is_near_limit(rate_bps)
         self._step = min(_NEAR_LIMIT if is_near else most, self._step * _QUICKENING)
         return rate_bps
 
-    def meet_limit(self, rate_bps: float, now: float) -> None:
+    def meet_limit(self, rate_bps: float, carried_bps: float, now: float) -> None:
         """A passing hiccup looks like a limit too, so the way back up is quick until the same one is met again."""
         self._is_sure, self.has_overflowed = self.is_near_limit(rate_bps), False
         self.limit_bps, self.limited_at = rate_bps, now
         self._step, self._round_packets = _LEAST if self._is_sure else _NEAR_LIMIT, _ROUND_PACKETS
+        # A limit that was measured during an overflow lies above what the path has lately carried.
+        peak_bps = min(rate_bps, _CARRIED_MARGIN * carried_bps)
+        if peak_bps > self.peak_bps or now - self._peak_at > CALM_S:
+            self.peak_bps, self._peak_at = peak_bps, now
 
-    def note_peak(self, carried_bps: float) -> None:
-        """A limit has just been met. One that was measured during an overflow lies above what the path carried."""
-        peak_bps = min(self.limit_bps, _CARRIED_MARGIN * carried_bps)
-        if peak_bps > self.peak_bps or self.limited_at - self._peak_at > CALM_S:
-            self.peak_bps, self._peak_at = peak_bps, self.limited_at
-
-    def overflow(self, rate_bps: float, trial_packets: int, now: float) -> None:
+    def overflow(self, rate_bps: float, carried_bps: float, trial_packets: int, now: float) -> None:
         """Either the rate or the bursts were too much. Loss takes many packets to see, so rounds grow long."""
         was_smooth = self.depth_s == SHALLOWEST_S or self.depth_s * rate_bps < 4 * PACKET_BITS
         has_overflowed_before = self.has_overflowed
-        self.meet_limit(rate_bps, now)
+        self.meet_limit(rate_bps, carried_bps, now)
         if was_smooth and has_overflowed_before and self._is_sure:
             self._round_packets = max(_WARY_ROUND_PACKETS, trial_packets)
         self.has_overflowed = True

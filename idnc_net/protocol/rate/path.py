@@ -76,13 +76,28 @@ class Path:
         self.is_filling = excess > _FILLING
         if excess <= 1:
             self.queued = None
-        else:
-            self.queued = Span(self.queued.first if self.queued else arrival, arrival)
+        else:  # a queue of ours would have emptied while the sender stood still for longer than that queue
+            has_emptied = step.sending_s - (arrival.paced_s - previous.paced_s) > 2 * (
+                previous.rtt_s - self.floor_s
+            )
+            self.queued = Span(self.queued.first if self.queued and not has_emptied else arrival, arrival)
         self._observe_loss(step)
+
+    @property
+    def carried_bps(self) -> float:
+        """Lately, counting what the channel then lost."""
+        return self.delivered_bps / (1 - self.usual_loss)
 
     def tolerance_s(self, margin_s: float) -> float:
         """How far the round trip may lie above its floor."""
         return margin_s + _NOISE_TOLERATED * self.noise_s
+
+    def excuse_delay(self, delay_s: float, margin_s: float) -> None:
+        """So much more than the least has outlasted a cut on another path."""
+        assert self.latest
+        self.floor_s = max(self.floor_s, min(self.latest.rtt_s, self.least_rtt_s + delay_s))
+        if self.latest.rtt_s - self.floor_s <= self.tolerance_s(margin_s):
+            self.queued = None
 
     def standing_queue(self) -> Span | None:
         """The queue, once it has stood long enough to tell how fast it drains."""

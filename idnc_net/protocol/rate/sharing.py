@@ -77,7 +77,7 @@ class Sharing:
     def _start_pulse(self, now: float) -> None:
         witness, packets_s = self.witness, _PULSE_PACKETS * PACKET_BITS / (2 * self.fair_bps)
         length_s = max(_PULSE_S, packets_s, _PULSE_REPORTS * witness.report_gap_s)
-        self._is_long = witness.rtt_s > length_s
+        self._is_long = witness.rtt_s > max(_PULSE_S, length_s / _PULSE_REPORTS)
         self._paused_at, self._began = now, now + length_s * self._is_long
         self._ends_at, self._pulse, self._is_judged = self._began + length_s, None, False
 

@@ -43,7 +43,7 @@ class Flow:
         self._rows, self._window, self._lockstep = rows, window, lockstep
         self._first_serial, self._on_the_way, self._unreported = first_serial, 0, 0
         self._is_opening, self._does_wait = True, waits
-        self._review_at = self._waiting_since = 0.0
+        self._review_at = self._waiting_since = self._ask_at = 0.0
         self._waits: defaultdict[Row, float] = defaultdict(float)
 
     def refresh(self, packets_per_s: float, now: float, has_grown: bool) -> None:
@@ -67,6 +67,15 @@ class Flow:
             self._is_opening = opening < limit + self._on_the_way
             self.serial_limit = min(limit + self._on_the_way, opening)
 
+    def overdue(self, serial: int, now: float) -> list[Row]:
+        """Those who would stop the sender within a round trip, as after lost reports, and should be asked at once."""
+        allowed = max(self.burst_packets, self._unreported)
+        soon = min(2 * self._on_the_way // 3, self._on_the_way // 3 + allowed // 2)
+        if self.serial_limit - serial > soon or now < self._ask_at or self._is_opening:
+            return []
+        self._ask_at = now + self.rtt_s / 2
+        return self._short_of(serial + soon - self._on_the_way)
+
     def wait(self, serial: int, head: int, now: float) -> None:
         """The sender has something to send, and may not."""
         self.go_on(now)
@@ -74,10 +83,7 @@ class Flow:
         if self._lockstep or self._is_opening:
             self.blockers = [row for row in rows if is_out_of_serials and row.serial == self.reported_serial]
         else:
-            serial -= self._on_the_way
-            self.blockers = [
-                row for row in rows if max(row.socket_limit, row.serial + self._unreported) <= serial
-            ]
+            self.blockers = self._short_of(serial - self._on_the_way)
         self.blockers += [
             row
             for row in rows
@@ -93,6 +99,9 @@ class Flow:
         self._count_wait(now)
         waits, self._waits = self._waits, defaultdict(float)
         return waits
+
+    def _short_of(self, serial: int) -> list[Row]:
+        return [row for row in self._rows if max(row.socket_limit, row.serial + self._unreported) <= serial]
 
     def _count_wait(self, now: float) -> None:
         for row in self.blockers:

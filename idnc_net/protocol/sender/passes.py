@@ -142,7 +142,11 @@ class Pass:
         if bulk or self._has_news or self.deadline or now >= self._refresh_at:
             self._refresh(now)
         allowance, repairs, first_new = pacer.allowance(now, bulk), 0, window.head
-        if bulk and allowance > 0 and (asked := self.pacing.to_ask(now)):
+        if (
+            bulk
+            and allowance > 0
+            and (asked := [*self.pacing.to_ask(now), *flow.overdue(history.serial, now)])
+        ):
             self._prober.ask(asked)
         while history.serial < flow.serial_limit:
             unsent = max(0, min(window.tail, flow.index_limit) - window.head)

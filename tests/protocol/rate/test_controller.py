@@ -69,19 +69,44 @@ def test_waiting_for_a_receiver_is_not_a_late_timer():
 def test_a_limit_above_what_the_path_carried_is_no_peak():
     """Half of the peak is what is kept beside TCP. Were it more, each pulse would overload the link by itself."""
     growth = Growth(DEEPEST_S, Sent(0, 0, 0))
-    growth.meet_limit(17e6, 1)
-    growth.note_peak(12e6)
+    growth.meet_limit(17e6, 12e6, 1)
     assert growth.peak_bps == pytest.approx(13.2e6)
 
 
 @pytest.mark.parametrize(("rate_bps", "creeps"), [(10e6, True), (5e6, False), (13e6, False)])
 def test_a_filling_queue_slows_the_growth_only_near_the_limit(rate_bps, creeps):
     growth = Growth(DEEPEST_S, Sent(0, 0, 0))
-    growth.meet_limit(10e6, 1)
+    growth.meet_limit(10e6, 10e6, 1)
     growth.sent_bps = rate_bps
     assert growth.grow(rate_bps, 0.001, is_filling=True) / rate_bps == pytest.approx(
         1.003 if creeps else 1.06
     )
+
+
+@pytest.mark.parametrize(("pause_s", "is_one_queue"), [(0.02, True), (0.7, False)])
+def test_a_queue_is_not_measured_across_a_pause(pause_s, is_one_queue):
+    """The rate that came out of it would be the pause's, and a trial would cut to that."""
+    path, early = Path(), arrival(0.01, 0.03, 16)
+    for each in arrival(0, 0.001, 0), early, arrival(0.02 + pause_s, 0.03, 32, paced_s=0.02):
+        path.observe(each, 0.005, is_steady=False)
+    assert (path.queued.first is early) is is_one_queue
+
+
+def test_a_delay_that_outlasts_a_cut_is_not_tried_on_every_path():
+    controller, paths = (
+        Controller(Pacer(20e6, 0), FLOOR_BPS, 20e6, 20e6, Sent(0, 0, 0)),
+        [Path() for _ in range(9)],
+    )
+    controller.regroup(len(paths))
+    tried = set()
+    for report in range(300):
+        controller.update(Sent(report / 100, 16 * report, 1514 * 16 * report), 16 * report, 0.03)
+        for path in paths:
+            controller.observe(
+                path, arrival(report / 100, 0.03 if report else 0.001, 16 * report), report / 100
+            )
+            tried |= {controller.watched} if controller.is_trying else set()
+    assert len(tried) == 1
 
 
 def test_rounding_does_not_make_the_usual_loss_negative():
