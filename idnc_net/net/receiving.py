@@ -97,7 +97,7 @@ class Receiving(Daemon[ReceiveResult]):
                 await self._sink.close()
 
     def result(self) -> ReceiveResult:
-        return replace(self.machine.result(), path=self._sink.path)
+        return self.machine.result(self._sink.path)
 
     @property
     def _has_peers(self) -> bool:

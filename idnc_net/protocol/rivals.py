@@ -108,16 +108,17 @@ class Rivals:
         offer = self._offers.get(header.transfer)
         if header.number <= offer.number if offer else header.kind != Kind.ANNOUNCE:
             return
-        codec = offer.codec if offer else Codec(header.transfer, self._key)
+        inquirer = offer.inquirer if offer else next(self._ids) % (1 << 64)
+        codec = offer.codec if offer else Codec(header.transfer, self._key, inquirer)
         with suppress(Malformed):
             match codec.unpack(header, datagram):
                 case Announce() as announce:
-                    offer = offer or self._add(Offer(codec, next(self._ids) % (1 << 64), announce, address))
+                    offer = offer or self._add(Offer(codec, inquirer, announce, address))
                     offer.announce, offer.address = announce, address
                     if header.transfer == self._transfer:
                         self._age()
                 case Orders(orders) if offer:
-                    for order in (order for order in orders if order.receiver == offer.inquirer):
+                    for order in orders:
                         offer.proven_at = min(offer.proven_at, now)
                         if (
                             order.verdict is Verdict.WAIT

@@ -97,8 +97,8 @@ class ReceiverSettings:
     """The largest that the interface takes."""
     buffer_bytes: int = 3 << 20
     """What the system lets the socket hold while the receiver is busy."""
-    held_packets: int = 0
-    """The standard datagrams that can wait unread, if the driver knows better than `buffer_bytes` says."""
+    buffer_packets: int = 1280
+    """The standard datagrams that can wait unread. A driver may hold more than its socket does."""
     ignored: frozenset[int] = frozenset()
     """Transfers that an earlier receiver of the same daemon has dealt with."""
     reads_records: bool = True
@@ -108,10 +108,6 @@ class ReceiverSettings:
     """If given, it takes only a transfer that is offered at one of these."""
     likely_senders: tuple[Address, ...] = ()
     """Where that host's sender may be, if the port that was given is wrong."""
-
-    @property
-    def buffer_packets(self) -> int:
-        return self.held_packets or packets_in(self.buffer_bytes)
 
 
 def packets_in(buffer_bytes: int) -> int:

@@ -40,7 +40,7 @@ from idnc_net.protocol.receiver.stock import BlockOutput
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.tracing import Record
-from idnc_net.protocol.settings import ReceiverSettings, SenderSettings
+from idnc_net.protocol.settings import ReceiverSettings, SenderSettings, packets_in
 from idnc_net.protocol.wire.buffers import Batch
 from idnc_net.protocol.wire.limits import MAX_MESSAGE
 from idnc_net.protocol.wire.messages import Announce
@@ -250,7 +250,8 @@ class ReceiverHost(_Host):
         self, room: Switch, settings: ReceiverSettings, link: Impairment, back: Impairment, is_file: bool
     ) -> None:
         super().__init__(room, link, back)
-        self.settings, self.is_file = settings, is_file
+        self.settings = replace(settings, buffer_packets=packets_in(settings.buffer_bytes))
+        self.is_file = is_file
         self.address = Address(settings.label, 0)
         self.air: Wire | None = None
         """A further hop that only multicast takes."""

@@ -198,7 +198,7 @@ class Controller:
         if not (sharing.is_over or is_flooded):
             return
         if sharing.is_over:
-            self.rate_bps = self._bounded(2 * sharing.fair_bps)
+            self.rate_bps, self._delay_excused_until = self._bounded(2 * sharing.fair_bps), now
         # Jitter leaves a residue too, so each look that finds nobody puts off the next for longer.
         gap_s = 0.0 if sharing.is_confirmed else self._sharing_gap_s
         self._sharing_gap_s = max(_FIRST_SHARING_GAP_S, min(_LONGEST_SHARING_GAP_S, 3 * gap_s))

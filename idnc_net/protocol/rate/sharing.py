@@ -91,7 +91,7 @@ class Sharing:
                 step = self._step_to_half(pulse)
                 self.fair_bps *= step
             elif self._has_gained_nothing(pulse):  # nobody yielded, so the queue is our own
-                self.is_over, self.fair_bps = True, self.fair_bps / 2
+                self.is_over, self.fair_bps, witness.floor_s = True, self.fair_bps / 2, witness.least_rtt_s
             self._felt_pulses += is_felt
         self._is_judged, self._calm_from, self._calm_s = True, now + length_s, 0.0
         if not 1 / _FAR < step < _FAR:

@@ -28,7 +28,7 @@ from idnc_net.protocol.receiver.link import Link, Presence
 from idnc_net.protocol.receiver.reception import Reception
 from idnc_net.protocol.receiver.states import TRANSITIONS, State
 from idnc_net.protocol.receiver.stock import BlockOutput
-from idnc_net.protocol.receiver.summary import summarize
+from idnc_net.protocol.receiver.summary import Facts, summarize
 from idnc_net.protocol.receiver.tether import Tether
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.receiver.voice import Voice, status_of
@@ -171,7 +171,7 @@ class Receiver:
             self._settings,
             datagram_bytes=datagram_bytes,
             buffer_bytes=buffer_bytes,
-            held_packets=buffer_packets,
+            buffer_packets=buffer_packets,
         )
         self._choice.listening_since = now
 
@@ -244,7 +244,7 @@ class Receiver:
             feedback.append((self._voice.pack(link.codec, status), link.address))
         return feedback
 
-    def result(self) -> ReceiveResult:
+    def result(self, path: str | None = None) -> ReceiveResult:
         link, output, is_verified = self.link, self._output, self._ending is Phase.VERIFIED
         if self.state in _OVER:
             outcome = (
@@ -252,13 +252,9 @@ class Receiver:
             )
         else:
             outcome = Outcome.RECEIVING if self._current else Outcome.WAITING if link else Outcome.JOINING
-        return replace(
-            summarize(link, output, self._reception, self.tether.offer, outcome),
-            cause=self._cause,
-            seconds=self._now - self._began if self._reception else 0.0,
-            dropped=dict(+self._dropped),
-            buffer_bytes=self._settings.buffer_bytes,
-        )
+        seconds = self._now - self._began if self._reception else 0.0
+        own = Facts(outcome, self._cause, seconds, dict(+self._dropped), self._settings.buffer_bytes, path)
+        return summarize(link, output, self._reception, self.tether.offer, own)
 
     def _enter(self, state: State) -> None:
         assert state in TRANSITIONS[self.state], f"{self.state} to {state}"

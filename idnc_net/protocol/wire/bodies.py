@@ -68,6 +68,7 @@ LONGEST_CODED_PREFIX = _CODED.size + 2 * (limits.MAX_COMBINED - 1)
 LONGEST_REPORT_PREFIX = _REPORT.size + 2 * limits.MAX_KEPT_REPORTED + _TALLY.size
 LONGEST_READY_PREFIX = _STATUS.size + 2 + limits.MAX_TEXT_BYTES + 4 + _HOLDING.size
 ORDERS_A_DATAGRAM = 9
+_LAST_REASON = max(Reason)
 
 
 def pack_coded(coded: Coded) -> bytes:
@@ -183,7 +184,7 @@ def _unpack_order(body: bytes, at: int) -> Order:
         receiver=receiver,
         number=number,
         verdict=Verdict(verdict),
-        reason=Reason(reason) if reason <= max(Reason) else Reason.NONE,
+        reason=Reason(reason) if reason <= _LAST_REASON else Reason.NONE,
         slot=slot,
         group_size=group_size,
         first=first,
