@@ -88,12 +88,12 @@ class Controller:
         trial, sharing, previous = self._trial, self._sharing, path.latest
         margin_s = _MARGIN_S + self._pacer.batch_s + _MARGIN_BITS / self.rate_bps
         is_steady = previous is not None and previous.sent_at >= self._settled_at and not (trial or sharing)
-        path.observe(arrival, margin_s, is_steady)
+        is_excused = previous is not None and now < self._delay_excused_until
+        excused_s = max(0.0, path.least_rtt_s + self._excused_delay_s - path.floor_s) if is_excused else 0.0
+        path.observe(arrival, margin_s + excused_s, is_steady)
         self._timed_at = max(self._timed_at, arrival.sent_at)
         if previous and self.growth.limited_at == -inf:
             self.growth.observe(Span(previous, arrival))
-        if path.queued and now < self._delay_excused_until:
-            path.excuse_delay(self._excused_delay_s, margin_s)
         if path.queued and path.queued.first.sent_at < self._settled_at:
             path.queued = Span(arrival, arrival)
         if path.lossy and path.lossy.first.sent_at < self._cut_at:

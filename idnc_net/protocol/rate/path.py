@@ -92,13 +92,6 @@ class Path:
         """How far the round trip may lie above its floor."""
         return margin_s + _NOISE_TOLERATED * self.noise_s
 
-    def excuse_delay(self, delay_s: float, margin_s: float) -> None:
-        """So much more than the least has outlasted a cut on another path."""
-        assert self.latest
-        self.floor_s = max(self.floor_s, min(self.latest.rtt_s, self.least_rtt_s + delay_s))
-        if self.latest.rtt_s - self.floor_s <= self.tolerance_s(margin_s):
-            self.queued = None
-
     def standing_queue(self) -> Span | None:
         """The queue, once it has stood long enough to tell how fast it drains."""
         span = self.queued
