@@ -53,6 +53,11 @@ class Controller:
     def is_trying(self) -> bool:
         return self._trial is not None
 
+    @property
+    def _residue_s(self) -> float:
+        """The most that our own packets wait in an empty queue."""
+        return _RESIDUE_S + self._pacer.batch_s / 2 + PACKET_BITS / self.rate_bps
+
     def regroup(self, size: int) -> None:
         """Among more paths, chance alone gives a rarer symptom."""
         self._deviations = sqrt(2 * log(_FALSE_ALARMS * max(1, size)))
@@ -91,6 +96,8 @@ class Controller:
         is_excused = previous is not None and now < self._delay_excused_until
         excused_s = max(0.0, path.least_rtt_s + self._excused_delay_s - path.floor_s) if is_excused else 0.0
         path.observe(arrival, margin_s + excused_s, is_steady)
+        if previous:
+            path.note_emptiness(previous, self._residue_s)
         self._timed_at = max(self._timed_at, arrival.sent_at)
         if previous and self.growth.limited_at == -inf:
             self.growth.observe(Span(previous, arrival))
@@ -119,6 +126,10 @@ class Controller:
             (span.is_busy and not is_held_up) or span.last.rtt_s - path.floor_s > _IDLE_QUEUE_S
         ):
             self._trial, self.watched = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up), path
+        elif path is self.watched and now >= self._share_at and not is_held_up and (span := path.brimming()):
+            path.usual_loss, path.floor_s, path.emptied = path.bare_loss, path.least_rtt_s, span.last
+            self._trial = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up)
+            self._trial.is_decisive = True
         elif (span := path.lossy) and not (is_held_up and span.loss < path.usual_loss + HEAVY_LOSS / 3):
             self._examine_loss(path, span, now)
 
@@ -145,7 +156,6 @@ class Controller:
     def _conclude(self, trial: QueueTrial | LossTrial, last: Arrival, now: float) -> None:
         path, before_bps = trial.witness, self.rate_bps
         self._trial, self._settled_at, self.growth.round, path.queued = None, now, self._sent, None
-        is_foreign = isinstance(trial, QueueTrial) and trial.left > 1
         was_limited = now - self.growth.limited_at < CALM_S
         if isinstance(trial, LossTrial):
             self._conclude_loss(trial, now)
@@ -153,24 +163,19 @@ class Controller:
             self.rate_bps = self._bounded(trial.capacity_bps)
             self.growth.meet_limit(self.rate_bps, path.carried_bps, now)
         if isinstance(trial, QueueTrial):
-            self._excused_delay_s, self._delay_excused_until = path.floor_s - path.least_rtt_s, now + CALM_S
+            self._excuse_delay(path, now)
         if self.rate_bps < before_bps / NEAR:
             self._cut_at = now
         # A queue that is still there at the end of a cut, and not for the first time, may be another flow's.
-        residue_s = _RESIDUE_S + self._pacer.batch_s / 2 + PACKET_BITS / self.rate_bps
-        residue_s += 3 * path.noise_s if path.noise_s > _JITTERY_S else 0.0
-        is_empty = last.rtt_s <= path.least_rtt_s + residue_s
-        if is_empty and isinstance(trial, LossTrial) and trial.span:
-            path.learn_bare_loss(trial.span)
-        has_residue = was_limited and not is_empty
-        had_residue = now - self._residue_at < CALM_S
+        residue_s = self._residue_s + path.noise_s * (3 if path.noise_s > _JITTERY_S else 1)
+        is_filled = last.rtt_s > path.least_rtt_s + residue_s
+        is_foreign = isinstance(trial, QueueTrial) and (trial.left > 1 or (trial.is_decisive and is_filled))
+        has_residue, had_residue = was_limited and is_filled, now - self._residue_at < CALM_S
         self._residue_at = now if has_residue else self._residue_at
         if (is_foreign or (has_residue and had_residue)) and now >= self._share_at and self._trial is None:
             limit_bps = max(path.carried_bps, trial.capacity_bps)
-            self._sharing, self._cut_at = (
-                Sharing(path, limit_bps, self.growth.peak_bps, trial.suspect.last.rtt_s, now),
-                now,
-            )
+            self._sharing = Sharing(path, limit_bps, self.growth.peak_bps, trial.suspect.last.rtt_s, now)
+            self._cut_at = now
 
     def _conclude_loss(self, trial: LossTrial, now: float) -> None:
         path, span, self._cut_at = trial.witness, trial.span, now
@@ -198,11 +203,16 @@ class Controller:
         if not (sharing.is_over or is_flooded):
             return
         if sharing.is_over:
-            self.rate_bps, self._delay_excused_until = self._bounded(2 * sharing.fair_bps), now
+            self.rate_bps = self._bounded(2 * sharing.fair_bps)
         # Jitter leaves a residue too, so each look that finds nobody puts off the next for longer.
         gap_s = 0.0 if sharing.is_confirmed else self._sharing_gap_s
         self._sharing_gap_s = max(_FIRST_SHARING_GAP_S, min(_LONGEST_SHARING_GAP_S, 3 * gap_s))
+        sharing.witness.emptied = sharing.witness.latest
+        self._excuse_delay(sharing.witness, now)
         self._sharing, self._share_at, self._settled_at, self._cut_at = None, now + gap_s, now, now
+
+    def _excuse_delay(self, path: Path, now: float) -> None:
+        self._excused_delay_s, self._delay_excused_until = path.floor_s - path.least_rtt_s, now + CALM_S
 
     def _bounded(self, rate_bps: float) -> float:
         return max(self._least_bps, min(self._most_bps, rate_bps))

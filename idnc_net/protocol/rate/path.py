@@ -13,7 +13,7 @@ from idnc_net.protocol.rate.arrival import Arrival, Span
 HEAVY_LOSS = 0.3
 """More than a working channel is expected to lose."""
 
-_FILLING = 0.3
+_FILLING, _BRIMMING_S = 0.3, 0.7
 _STANDING_S, _STANDING_PACKETS = 0.02, 4
 _NOISE_TOLERATED, _NOISE_AVERAGED = 3, 8
 _FEWEST_GAPS, _FEWEST_RECEIVED = 4, 16
@@ -44,6 +44,8 @@ class Path:
         """The latest arrival was late by a good part of that."""
         self.lossy: Span | None = None
         """The arrivals since the loss was last as low as usual."""
+        self.emptied: Arrival | None = None
+        """The latest arrival that met no queue, or came after the sender had run out of data."""
         self._usual_weight, self._is_out = 0, False
         self._bare_lost = self._bare_offered = 0.0
         self._delivering_since: Arrival | None = None
@@ -53,7 +55,7 @@ class Path:
         if arrival.rtt_s < self.floor_s:
             self.floor_s, self.least_rtt_s = arrival.rtt_s, min(self.least_rtt_s, arrival.rtt_s)
         if previous is None:
-            self.rtt_s, self._delivering_since = arrival.rtt_s, arrival
+            self.rtt_s, self._delivering_since, self.emptied = arrival.rtt_s, arrival, arrival
             return
         step, was_out = Span(previous, arrival), self._is_out
         self._is_out = step.lost > _OUTAGE_PACKETS * (step.gaps > 0) and self._is_outage(step)
@@ -127,18 +129,30 @@ class Path:
         self.usual_loss += (span.loss - self.usual_loss) * (span.offered / self._usual_weight)
         self.lossy = None
 
-    def learn_bare_loss(self, span: Span) -> None:
-        """This span met no queue at all, so no other flow had a part in its loss."""
-        kept = _LOSS_MEMORY / (_LOSS_MEMORY + span.offered)
-        self._bare_lost = self._bare_lost * kept + span.lost
-        self._bare_offered = self._bare_offered * kept + span.offered
+    def note_emptiness(self, previous: Arrival, residue_s: float) -> None:
+        """Whether the latest arrival met a queue. Between two that met none, no other flow had a part in the loss."""
+        assert self.latest
+        is_queued = self.latest.rtt_s > self.least_rtt_s + residue_s + _NOISE_TOLERATED * self.noise_s
+        if not is_queued or self.latest.idles > previous.idles:
+            self.emptied = self.latest
+        if max(previous.rtt_s, self.latest.rtt_s) <= self.least_rtt_s + residue_s:
+            step = Span(previous, self.latest)
+            kept = _LOSS_MEMORY / (_LOSS_MEMORY + step.offered)
+            self._bare_lost = self._bare_lost * kept + step.lost
+            self._bare_offered = self._bare_offered * kept + step.offered
+
+    def brimming(self) -> Span | None:
+        """A small buffer that stays full: its queue is too short to be a symptom, and its loss has become usual."""
+        assert self.latest and self.emptied
+        if self.latest.sent_at < self.emptied.sent_at + _BRIMMING_S:
+            return None
+        bare_loss = self.bare_loss if self._bare_offered >= _FIRST_SIGHT else 0.0
+        return Span(self.emptied, self.latest) if self.usual_loss > bare_loss + 2 * _LOSS_TOLERATED else None
 
     @property
     def bare_loss(self) -> float:
         """The usual loss, less what another flow may have added to it."""
-        if self._bare_offered < _FIRST_SIGHT:
-            return self.usual_loss
-        return min(self.usual_loss, (self._bare_lost + sqrt(self._bare_lost)) / self._bare_offered)
+        return min(self.usual_loss, (self._bare_lost + sqrt(self._bare_lost) + 1) / (self._bare_offered + 1))
 
     def _is_outage(self, step: Span) -> bool:
         """The link was down: the losses came in one long run, or with a silence."""

@@ -26,6 +26,8 @@ class QueueTrial:
         self._measure(span)
         self.left = 0.0
         """The delay that the cut did not remove, as a multiple of what is tolerated."""
+        self.is_decisive = False
+        """The queue has stood for so long that any that is left is another flow's."""
         self._floor_s, self._least_s = witness.floor_s, inf
         self._cut_until = self.expires_at = inf
 
