@@ -42,7 +42,7 @@ class Controller:
         """Delay counts only for what was sent after the one, and loss after the other."""
         self._timed_at = self._doubted_at = -inf
         """When the newest transmission that a report has timed was sent, and when a path last looked overloaded."""
-        self._excused_loss, self._excused_until = 0.0, -inf
+        self._excused_loss, self._excused_packets, self._excused_until = 0.0, 0, -inf
         """A loss that the latest trial found to be the channel's, and which other paths may then have untried."""
         self._excused_delay_s, self._delay_excused_until = 0.0, -inf
         """The same for a delay above the least."""
@@ -106,7 +106,7 @@ class Controller:
         if path.lossy and path.lossy.first.sent_at < self._cut_at:
             path.lossy = None
         if path.lossy and now < self._excused_until:
-            path.usual_loss = max(path.usual_loss, min(path.lossy.loss, self._excused_loss))
+            path.excuse_loss(min(path.lossy.loss, self._excused_loss), self._excused_packets)
         if trial:
             if path is trial.witness and trial.observe(arrival):
                 self._conclude(trial, arrival, now)
@@ -195,7 +195,11 @@ class Controller:
                 not trial.is_repeat and trial.suspect.deviations_above(span.loss, span.loss_variance) < 1
             )
             path.learn_loss(Span(trial.suspect.first, span.last) if is_alike else span)
-        self._excused_loss, self._excused_until = path.usual_loss, now + CALM_S
+        self._excused_loss, self._excused_packets, self._excused_until = (
+            path.usual_loss,
+            span.offered,
+            now + CALM_S,
+        )
 
     def _share(self, sharing: Sharing, is_flooded: bool, now: float) -> None:
         used_bps = max(self.growth.sent_bps, self.rate_bps / 2)

@@ -129,6 +129,11 @@ class Path:
         self.usual_loss += (span.loss - self.usual_loss) * (span.offered / self._usual_weight)
         self.lossy = None
 
+    def excuse_loss(self, loss: float, packets: int) -> None:
+        """Another path's channel has lost as much. That was measured on so few packets, and is no surer here."""
+        if loss > self.usual_loss:
+            self.usual_loss, self._usual_weight = loss, packets
+
     def note_emptiness(self, previous: Arrival, residue_s: float) -> None:
         """Whether the latest arrival met a queue. Between two that met none, no other flow had a part in the loss."""
         assert self.latest
