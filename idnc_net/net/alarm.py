@@ -36,6 +36,7 @@ class Alarm:
             self._fd = self._open()
         if self._timer:
             self._timer.cancel()
+        due = max(0.0, due)
         setting = _SETTING.pack(0, 0, int(due), int(due % 1 * 999_999_999) + 1)
         if self._fd < 0 or self._settime(self._fd, _ABSOLUTE, setting, None):
             self._timer = self._loop.call_later(due - time.monotonic(), self._on_time)

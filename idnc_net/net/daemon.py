@@ -9,6 +9,7 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import closing, suppress
 from functools import partial
+from math import inf
 from time import monotonic
 from typing import Generic, TypeVar
 
@@ -107,8 +108,9 @@ class Daemon(Generic[Result]):
         try:
             due = self._advance(now)
             if now >= self._progress_at and self._on_progress:  # either machine is due often enough for this
-                self._progress_at = now + _PROGRESS_GAP_S
+                self._progress_at = inf  # for good, if it raises
                 self._on_progress(self.result())
+                self._progress_at = now + _PROGRESS_GAP_S
         except Exception as error:
             self._on_error(error)
             due = now
