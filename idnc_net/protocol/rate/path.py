@@ -130,9 +130,9 @@ class Path:
         self.lossy = None
 
     def excuse_loss(self, loss: float, packets: int) -> None:
-        """Another path's channel has lost as much. That was measured on so few packets, and is no surer here."""
+        """Another path's channel lost as much, of so many packets. Unless more is known here, it is no surer."""
         if loss > self.usual_loss:
-            self.usual_loss, self._usual_weight = loss, packets
+            self.usual_loss, self._usual_weight = loss, self._usual_weight or packets
 
     def note_emptiness(self, previous: Arrival, residue_s: float) -> None:
         """Whether the latest arrival met a queue. Between two that met none, no other flow had a part in the loss."""
