@@ -6,6 +6,8 @@ REPORTS_PER_S = 4000
 """From the whole group, at most. At some 30 µs each, they take about a tenth of one of the sender's processors."""
 BULK_GAP_S = 0.01
 """Between one receiver's reports of bulk data, unless its socket would fill first."""
+BULK_SERIALS = 128
+"""After so many transmissions without an idle probe, a receiver takes them for bulk data."""
 
 
 def turn_s(group_size: int) -> float:

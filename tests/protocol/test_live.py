@@ -237,3 +237,16 @@ def test_a_receiver_of_the_first_release_is_turned_away_with_the_reason():
     show.viewers[0].settings = replace(show.viewers[0].settings, reads_records=False)
     assert "cannot take messages" in show.run().viewers[0].machine.result().cause
     assert (show.viewers[1].machine.result().status, show.result.status) == (0, 3)
+
+
+@pytest.mark.parametrize("latency_s", [None, 0.12])
+def test_a_lossy_viewer_never_takes_a_stream_for_bulk_and_leaves_its_socket_unread(latency_s):
+    show, rests = Show([0.2] * 8, latency_s, rtt_s=0.0004), []
+
+    def watch(host, take):
+        host._take = lambda arrivals: rests.append(take(arrivals)) or rests[-1]
+
+    for host in show.viewers:
+        show.at(0.5, watch, host, host._take)
+    show.run()
+    assert len(rests) > 10_000 and not any(rests)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from math import inf
 
 from idnc_net.coding.matrix import ones
-from idnc_net.protocol.cadence import BULK_GAP_S, thinning, turn_s
+from idnc_net.protocol.cadence import BULK_GAP_S, BULK_SERIALS, thinning, turn_s
 from idnc_net.protocol.receiver.intake import Intake
 from idnc_net.protocol.wire.bodies import LONGEST_REPORT_PREFIX
 from idnc_net.protocol.wire.limits import MAX_KEPT_REPORTED
@@ -21,7 +21,6 @@ _SAVED_TURNS, _GROUP_SAVED_TURNS = (
 )  # reports that may follow each other at once: of one receiver, and of all
 _STREAM_GAP_S = 0.08  # between reports of a stream's progress
 _WANTING_GAP_S = 0.008  # while a packet is missing, in case the last report was lost
-_BULK_SERIALS = 128
 # A wake-up costs a receiver as much as a few hundred packets do, so bulk data is left to gather in the socket.
 _REST_PACKETS, _SHORTEST_REST_S, _LONGEST_REST_S = 64, 0.006, 0.04
 _MOST_GATHERED = 1000
@@ -85,9 +84,9 @@ class Reporter:
         fresh = intake.serial - (self._reported_serial or intake.first_serial)
         if self.due < inf or intake.limit - self._reported_limit >= intake.window // 4:
             return True
-        if intake.serial - intake.idle_serial < _BULK_SERIALS:
+        if intake.serial - intake.idle_serial < BULK_SERIALS:
             gap_s = _WANTING_GAP_S if intake.next < intake.head else _STREAM_GAP_S
-            if intake.received < _BULK_SERIALS and now - self._asked_at < _WATCHED_S:
+            if intake.received < BULK_SERIALS and now - self._asked_at < _WATCHED_S:
                 gap_s = _WANTING_GAP_S
             return fresh > 0 and (intake.gap or fresh >= self._gathered or now - self.reported_at >= gap_s)
         # Early reports come sooner, since the rate has yet to be found.
@@ -105,7 +104,7 @@ class Reporter:
             else ()
         )
         self.due, intake.gap = inf, False
-        if intake.serial >= self._clocked[0] + _BULK_SERIALS:
+        if intake.serial >= self._clocked[0] + BULK_SERIALS:
             self._slot_s = (now - self._clocked[1]) / (intake.serial - self._clocked[0])
             self._clocked, intake.usual_silence_s = (intake.serial, now), 2 * self._gathered * self._slot_s
         self.reported_at, self._reported_serial, self._reported_limit = now, intake.serial, intake.limit
@@ -130,13 +129,13 @@ class Reporter:
     @property
     def is_bulk(self) -> bool:
         """The sender has a backlog: it has not shown lately that it had nothing to send."""
-        return self._intake.serial - self._intake.idle_serial >= _BULK_SERIALS
+        return self._intake.serial - self._intake.idle_serial >= BULK_SERIALS
 
     def rest_s(self, now: float) -> float:
         """How long datagrams may gather in the socket, so that one wake-up handles many."""
         # A long silence may end with all that was held back, as on Wi-Fi, so the socket is then read at once.
         intake = self._intake
-        if intake.serial - intake.idle_serial < _BULK_SERIALS or now < intake.alert_until:
+        if intake.serial - intake.idle_serial < BULK_SERIALS or now < intake.alert_until:
             return 0.0
         longest_s = min(
             _LONGEST_CROWD_REST_S, _LONGEST_REST_S * max(1, self._order.group_size / _SMALL_GROUP / 2)

@@ -214,6 +214,7 @@ class Pass:
         """What changes slowly on a stream."""
         self._review_at, deadline = now + _REVIEW_S, self.deadline
         loss, rtt_s = max(row.erasure for row in self.rows), self.flow.rtt_s
+        self._prober.review(loss)
         if deadline:
             before = deadline.witness
             deadline.review(now)

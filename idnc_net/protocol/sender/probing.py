@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from math import inf
+from math import ceil, inf, log
 
 from idnc_net.coding.matrix import bitset_of
-from idnc_net.protocol.cadence import turn_s
+from idnc_net.protocol.cadence import BULK_SERIALS, turn_s
 from idnc_net.protocol.sender.flow import Flow
 from idnc_net.protocol.sender.history import History
 from idnc_net.protocol.sender.outbox import Outbox
@@ -15,9 +15,7 @@ from idnc_net.protocol.sender.window import Window
 from idnc_net.protocol.wire.messages import End, Probe
 
 _QUIET_PROBES = 3  # on an idle stream, so many probes ask nobody who has nothing to repair
-_IDLE_SERIALS = (
-    48  # between probes that show a stream to be idle. After 128, receivers would take it for bulk
-)
+_FEWEST_IDLE_PROBES, _MOST_IDLE_PROBES, _ALL_LOST = 3, 16, 1e-5
 _LONGEST_GAP_S, _READ_S = 0.25, 0.05
 
 
@@ -34,6 +32,12 @@ class Prober:
         )
         self._probed: tuple[int, End | None] = (history.serial, None)
         self._count, self._due, self._idle_serial = 0, inf, history.serial
+        self.review(0.0)
+
+    def review(self, loss: float) -> None:
+        """A receiver that loses all idle probes within `BULK_SERIALS` would let a stream wait in its socket."""
+        needed = ceil(log(_ALL_LOST, loss)) if loss else 0
+        self._idle_gap = BULK_SERIALS // max(_FEWEST_IDLE_PROBES, min(_MOST_IDLE_PROBES, needed)) - 1
 
     def ask(self, rows: Iterable[Row]) -> None:
         """While data flows."""
@@ -50,7 +54,7 @@ class Prober:
         window, serial = self._window, self._history.serial
         answer_s = 1.5 * self._flow.rtt_s + 0.002 + turn_s(len(self._rows)) / 2
         if self._probed != (serial, end):
-            is_overdue = not window.backlog and serial - self._idle_serial >= _IDLE_SERIALS
+            is_overdue = not window.backlog and serial - self._idle_serial >= self._idle_gap
             self._probed, self._count = (serial, end), 0
             self._due = now if is_overdue else now + min(answer_s, can_wait_s)
             if is_read_awaited:
