@@ -11,7 +11,7 @@ from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
 from idnc_net.protocol.rate.growth import CALM_S, NEAR, Growth
 from idnc_net.protocol.rate.pacer import SHALLOWEST_S, Pacer
 from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
-from idnc_net.protocol.rate.sharing import Sharing
+from idnc_net.protocol.rate.sharing import LARGEST_RISE, Sharing
 from idnc_net.protocol.rate.trials import LossTrial, QueueTrial
 
 INITIAL_BPS = 20e6
@@ -54,9 +54,17 @@ class Controller:
         return self._trial is not None
 
     @property
+    def is_measuring(self) -> bool:
+        return bool(self._trial or self._sharing)
+
+    @property
     def _residue_s(self) -> float:
         """The most that our own packets wait in an empty queue."""
         return _RESIDUE_S + self._pacer.batch_s / 2 + PACKET_BITS / self.rate_bps
+
+    def is_held_up(self, now: float) -> bool:
+        """The host is too busy to keep the pace."""
+        return now < self.stalled_at + _STALL_S
 
     def regroup(self, size: int) -> None:
         """Among more paths, chance alone gives a rarer symptom."""
@@ -71,6 +79,8 @@ class Controller:
         """Send at this rate whatever the symptoms, until called with 0."""
         self._held_bps, self._trial = rate_bps, None
         self._settled_at = self._cut_at = now
+        if self._sharing:
+            self._sharing.interrupt(now)
 
     def update(self, sent: Sent, reported_serial: int, rtt_s: float) -> None:
         """Set the pacer. Every receiver has reported on the transmissions below `reported_serial`."""
@@ -113,12 +123,15 @@ class Controller:
         elif sharing:
             if path is sharing.witness and previous:
                 sharing.observe(arrival, previous, now)
-            self._share(sharing, is_flooded=path.is_flooded(8 * _FLOOD_PACKETS), now=now)
+            self._cut_at = max(self._cut_at, sharing.pulsed_until)
+            # The other flow's own overshoot lasts about a round trip.
+            is_lasting = path.lossy is not None and path.lossy.sending_s > 2 * path.rtt_s
+            self._share(sharing, is_lasting and path.is_flooded(8 * _FLOOD_PACKETS), now)
         elif not self._held_bps:
             self._examine(path, margin_s, now)
 
     def _examine(self, path: Path, margin_s: float, now: float) -> None:
-        is_held_up = now < self.stalled_at + _STALL_S
+        is_held_up = self.is_held_up(now)
         if path.queued and not (self.watched and self.watched.queued):
             self.watched = path
         # Only a long queue counts if the source is kept up with, or if the host is too busy to keep the pace.
@@ -202,14 +215,14 @@ class Controller:
         )
 
     def _share(self, sharing: Sharing, is_flooded: bool, now: float) -> None:
-        used_bps = max(self.growth.sent_bps, self.rate_bps / 2)
-        self.rate_bps = sharing.fair_bps = self._bounded(min(sharing.fair_bps, 2 * used_bps))
+        usable_bps = max(LARGEST_RISE * self.growth.sent_bps, self.rate_bps)
+        self.rate_bps = sharing.fair_bps = self._bounded(min(sharing.fair_bps, usable_bps))
         if not (sharing.is_over or is_flooded):
             return
         if sharing.is_over:
-            self.rate_bps = self._bounded(2 * sharing.fair_bps)
+            self.rate_bps = self._bounded(sharing.own_bps or 2 * sharing.fair_bps)
         # Jitter leaves a residue too, so each look that finds nobody puts off the next for longer.
-        gap_s = 0.0 if sharing.is_confirmed else self._sharing_gap_s
+        gap_s = 0.0 if sharing.is_confirmed and not sharing.own_bps else self._sharing_gap_s
         self._sharing_gap_s = max(_FIRST_SHARING_GAP_S, min(_LONGEST_SHARING_GAP_S, 3 * gap_s))
         sharing.witness.emptied = sharing.witness.latest
         self._excuse_delay(sharing.witness, now)

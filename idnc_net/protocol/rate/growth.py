@@ -62,8 +62,8 @@ class Growth:
             self.depth_s, self._deepen_at = min(DEEPEST_S, 2 * self.depth_s), sent.at + CALM_S
 
     def grow(self, rate_bps: float, rtt_s: float, is_filling: bool) -> float:
-        """A rate that was not used is not raised. One that seems to fill a queue again only creeps."""
-        if is_filling and self.is_near_limit(rate_bps):
+        """A rate that was not used is not raised. One that seems to fill a well-known queue again only creeps."""
+        if is_filling and self._is_sure and not self.has_overflowed and self.is_near_limit(rate_bps):
             return rate_bps * (1 + _CREEP)
         factor = _BOLD_FACTOR if self._is_bold(rtt_s) else 1 + self._step
         rate_bps = max(rate_bps, min(rate_bps * factor, max(2, factor) * self.sent_bps))

@@ -47,7 +47,7 @@ class Path:
         self.emptied: Arrival | None = None
         """The latest arrival that met no queue, or came after the sender had run out of data."""
         self._usual_weight, self._is_out = 0, False
-        self._bare_lost = self._bare_offered = 0.0
+        self._bare_lost = self._bare_offered = self._usual_lost = self._usual_gaps = 0.0
         self._delivering_since: Arrival | None = None
 
     def observe(self, arrival: Arrival, margin_s: float, is_steady: bool) -> None:
@@ -90,6 +90,11 @@ class Path:
         """Lately, counting what the channel then lost."""
         return self.delivered_bps / (1 - self.usual_loss)
 
+    @property
+    def loss_run(self) -> float:
+        """The packets that it loses in a row, on average, while it loses no more than usual."""
+        return max(1.0, (self._usual_lost + 1) / (self._usual_gaps + 1))
+
     def tolerance_s(self, margin_s: float) -> float:
         """How far the round trip may lie above its floor."""
         return margin_s + _NOISE_TOLERATED * self.noise_s
@@ -125,6 +130,11 @@ class Path:
 
     def learn_loss(self, span: Span, memory: int = 0) -> None:
         """This span's loss is the channel's own. What was known before weighs as so many transmissions at most."""
+        kept = min(1.0, memory / max(1, self._usual_weight))
+        self._usual_lost, self._usual_gaps = (
+            kept * self._usual_lost + span.lost,
+            kept * self._usual_gaps + span.gaps,
+        )
         self._usual_weight = min(memory, self._usual_weight) + span.offered
         self.usual_loss += (span.loss - self.usual_loss) * (span.offered / self._usual_weight)
         self.lossy = None

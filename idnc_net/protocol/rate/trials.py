@@ -12,6 +12,7 @@ _PATIENCE_S = 2.0
 _DRAIN, _MOST_ADDED_S, _SATURATED = 2.5, 1.0, 0.85
 _LOSS_CUT, _STALLED = 0.9, 1.4
 _FEWEST_PACKETS, _MOST_PACKETS, _LONGEST_S = 64, 1024, 0.75
+_SLOWEST_BPS = _FEWEST_PACKETS * PACKET_BITS / _PATIENCE_S
 _HELPED_DEVIATIONS, _PLAIN_DEVIATIONS = 2.5, 4.0
 
 
@@ -87,6 +88,7 @@ class LossTrial:
         self._arrived_bps = max(span.delivered_bps, _DEEPEST_CUT * witness.delivered_bps)
         # A long span of mild loss was mostly sent at lower rates than the present one.
         self._cut_bps = _LOSS_CUT * min(rate_bps, max(self._arrived_bps, rate_bps * (1 - 4 * span.loss)))
+        self._cut_bps = max(self._cut_bps, min(rate_bps / 2, _SLOWEST_BPS))
         affordable = max(2 * _FEWEST_PACKETS, _LONGEST_S * self._cut_bps / PACKET_BITS)
         self._packets = max(_FEWEST_PACKETS, min(_MOST_PACKETS, affordable, span.offered))
         sending_s = self._packets * PACKET_BITS / max(self._cut_bps, 1e5)

@@ -24,7 +24,7 @@ _WANTING_GAP_S = 0.008  # while a packet is missing, in case the last report was
 # A wake-up costs a receiver as much as a few hundred packets do, so bulk data is left to gather in the socket.
 _REST_PACKETS, _SHORTEST_REST_S, _LONGEST_REST_S = 64, 0.006, 0.04
 _MOST_GATHERED = 1000
-_SMALL_GROUP, _LONGEST_CROWD_REST_S = 16, 0.16
+_SMALL_GROUP, _FIRST_REST_S, _LONGEST_CROWD_REST_S = 16, 0.025, 0.24
 _WATCHED_S = 0.2  # for which a receiver that was asked to report keeps its rests short
 _REPORT_BYTES = 1359  # the way back has not been tested for jumbo frames
 _OVERFLOW_SHARE = 0.02
@@ -32,7 +32,7 @@ _WRAP = 1 << 32
 
 
 class Reporter:
-    def __init__(self, order: Order, intake: Intake, buffer_packets: int, now: float) -> None:
+    def __init__(self, order: Order, intake: Intake, buffer_packets: int, is_file: bool, now: float) -> None:
         self.reported_at = now
         self._order, self._intake = order, intake
         self._slot_s, self._clocked = 0.0, (0, now)
@@ -51,6 +51,10 @@ class Reporter:
         self.due = self._turn_at
         """When a report that must not wait for the next datagram gets its turn, if there is one."""
         self._asked_at = now if order.group_size <= _SMALL_GROUP else -inf
+        self._began, crowding = now, max(1, order.group_size / _SMALL_GROUP - 1)
+        self._longest_rest_s = min(_LONGEST_CROWD_REST_S, crowding * _LONGEST_REST_S)
+        self._first_rest_s = _FIRST_REST_S if is_file and crowding > 1 else 0.0
+        """Until the pace is known. A crowd that shares a host would else spend its first second on waking up."""
 
     def loss(self, unaddressed: int) -> float:
         """So many transmissions were not sent its way."""
@@ -135,11 +139,12 @@ class Reporter:
         """How long datagrams may gather in the socket, so that one wake-up handles many."""
         # A long silence may end with all that was held back, as on Wi-Fi, so the socket is then read at once.
         intake = self._intake
+        if not (self._slot_s or intake.idle_serial):
+            return self._first_rest_s
         if intake.serial - intake.idle_serial < BULK_SERIALS or now < intake.alert_until:
             return 0.0
-        longest_s = min(
-            _LONGEST_CROWD_REST_S, _LONGEST_REST_S * max(1, self._order.group_size / _SMALL_GROUP / 2)
-        )
+        # In a young pass the rate may leap, and a long rest would overflow the socket.
+        longest_s = min(self._longest_rest_s, max(_LONGEST_REST_S, (now - self._began) / 3))
         if now - self._asked_at < _WATCHED_S:
             longest_s = BULK_GAP_S
         wanted_s = min(

@@ -121,9 +121,13 @@ class Blame:
             self._slow_links, self._confirmed_links = {}, {}
             self._compare_at, self._comparison_gap_s = now + _PERIOD_S, _PERIOD_S
         is_limited = now - pacing.controller.growth.limited_at < 4 * _PERIOD_S and len(current.rows) > 1
+        # A comparison costs every receiver several reports, which a busy host should not spend on a mere name.
+        is_affordable = self._min_rate_bps or not pacing.controller.is_held_up(now)
         if not is_limited:
             self._confirmed_links = {}
-        elif now >= self._compare_at and current.is_bulk and not pacing.controller.is_trying:
+        elif (
+            now >= self._compare_at and current.is_bulk and is_affordable and not pacing.controller.is_trying
+        ):
             rate_bps = max(
                 2 * (pacing.controller.growth.limit_bps or pacing.controller.rate_bps),
                 _WIRE_FACTOR * self._min_rate_bps,

@@ -16,7 +16,7 @@ from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.buffers import GROUP, Audience
 
 # Between the reports that are asked of the receiver that limits the rate.
-_WATCH_GAP_S, _WATCH_PACKETS = 0.03, 16
+_WATCH_GAP_S, _WATCH_PACKETS, _MEASURING_PACKETS = 0.03, 16, 5
 
 
 def audience_of(rows: Sequence[Row]) -> Audience:
@@ -87,7 +87,8 @@ class Pacing:
         """Bulk data is reported too seldom for rate control, so the receivers that matter to it are asked."""
         if self.comparison and self.comparison.wants_reports(now):
             return self._rows
-        if self._history.serial - self._watched_serial < _WATCH_PACKETS or now - self._watched_at <= max(
+        packets = _MEASURING_PACKETS if self.controller.is_measuring else _WATCH_PACKETS
+        if self._history.serial - self._watched_serial < packets or now - self._watched_at <= max(
             _WATCH_GAP_S, 2 * turn_s(len(self._rows))
         ):
             return ()

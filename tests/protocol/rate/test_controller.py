@@ -10,6 +10,7 @@ from idnc_net.protocol.rate.controller import FLOOR_BPS, Controller
 from idnc_net.protocol.rate.growth import Growth
 from idnc_net.protocol.rate.pacer import DEEPEST_S, Pacer
 from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.rate.trials import LossTrial
 
 
 def arrival(sent_at, rtt_s, packets, lost=0, paced_s=None):
@@ -73,14 +74,31 @@ def test_a_limit_above_what_the_path_carried_is_no_peak():
     assert growth.peak_bps == pytest.approx(13.2e6)
 
 
-@pytest.mark.parametrize(("rate_bps", "creeps"), [(10e6, True), (5e6, False), (13e6, False)])
-def test_a_filling_queue_slows_the_growth_only_near_the_limit(rate_bps, creeps):
+@pytest.mark.parametrize(
+    ("rate_bps", "times_met", "has_overflowed", "factor"),
+    [
+        (10e6, 2, False, 1.003),
+        (5e6, 2, False, 1.01),
+        (13e6, 2, False, 1.01),
+        (10e6, 1, False, 1.06),
+        (10e6, 2, True, 1.01),
+    ],
+)
+def test_a_filling_queue_slows_the_growth_only_near_a_queue_that_was_met_twice(
+    rate_bps, times_met, has_overflowed, factor
+):
+    """Elsewhere it is as likely to be jitter."""
     growth = Growth(DEEPEST_S, Sent(0, 0, 0))
-    growth.meet_limit(10e6, 10e6, 1)
-    growth.sent_bps = rate_bps
-    assert growth.grow(rate_bps, 0.001, is_filling=True) / rate_bps == pytest.approx(
-        1.003 if creeps else 1.06
-    )
+    for _ in range(times_met):
+        growth.meet_limit(10e6, 10e6, 1)
+    growth.sent_bps, growth.has_overflowed = rate_bps, has_overflowed
+    assert growth.grow(rate_bps, 0.001, is_filling=True) / rate_bps == pytest.approx(factor)
+
+
+@pytest.mark.parametrize(("rate_bps", "cut_bps"), [(2e6, 387_584), (200e3, 100e3)])
+def test_a_loss_trial_is_not_so_slow_that_it_never_ends(rate_bps, cut_bps):
+    span = Span(arrival(0, 0.01, 0), arrival(10, 0.01, 100, lost=80))
+    assert LossTrial(Path(), span, rate_bps, 10).rate_bps(Sent(10, 0, 0)) == pytest.approx(cut_bps)
 
 
 @pytest.mark.parametrize(("pause_s", "is_one_queue"), [(0.02, True), (0.7, False)])

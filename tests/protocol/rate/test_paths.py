@@ -6,8 +6,9 @@ from statistics import median
 import pytest
 
 from idnc_net.lab.virtual.paths import Case, build, generate, measure
+from idnc_net.lab.virtual.room import Room
 from idnc_net.protocol.cadence import REPORTS_PER_S
-from tests.protocol.rooms import lossy
+from tests.protocol.rooms import PACKET, lossy, random_bytes
 
 SLOW = Case(rate_bps=4e6)  # few packets, so that each case is quick
 
@@ -59,6 +60,21 @@ def test_it_notices_tcp_in_a_buffer_too_small_to_show_a_queue(rate_bps, queue_s,
     assert figures.share / 2 > 0.25 and figures.competitor_share > 0.25
 
 
+@pytest.mark.parametrize("seed", [6220, 8130, 8462])
+def test_jitter_beacons_and_bursts_are_not_taken_for_another_flow_for_long(seed):
+    assert not generate(seed).has_competitor and measure(generate(seed), seed).share > 0.9
+
+
+def test_pulses_do_not_keep_flooding_a_link_that_is_all_ours():
+    assert measure(generate(6106), 6106).waste < 0.25
+
+
+@pytest.mark.parametrize("seed", [8335, 8617, 8825])
+def test_a_small_share_behind_a_deep_queue_grows_to_about_half(seed):
+    figures = measure(generate(seed), seed)
+    assert figures.share > 0.85 and figures.competitor_share > 0.25
+
+
 def test_generated_paths():
     seeds = [seed for seed in range(2000, 2200) if generate(seed).rate_bps * generate(seed).receivers < 20e6][
         :10
@@ -89,6 +105,16 @@ def test_a_large_group_keeps_its_rate_and_reports_seldom():
     reports = room.senders[0].feedback_count
     assert pace_between(room, 1, 2.5) > 0.85 * 20e6
     assert room.senders[0].feedback_count - reports < 1.5 * 700
+
+
+def test_a_crowd_does_not_wake_for_each_of_a_files_first_batches():
+    room, wakes = Room(1), []
+    room.add_sender(random_bytes(400_000), receivers=40)
+    host, *_ = [room.add_receiver() for _ in range(40)]
+    host.on_output = lambda: wakes.append(room.clock.now)
+    room.run(0)
+    room.clock.run(5, lambda: len(host.output) > 128 * PACKET)
+    assert 0 < len(set(wakes)) < 8
 
 
 def test_reports_stay_bounded_at_a_high_rate():

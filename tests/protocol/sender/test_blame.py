@@ -44,6 +44,17 @@ def test_a_slow_link_is_named_without_a_minimum():
     assert (subjects(room, "limits the rate"), subjects(room, "set aside")) == (["host1"], [])
 
 
+@pytest.mark.parametrize(("min_rate_bps", "is_compared"), [(None, False), (1e6, True)])
+def test_a_busy_sender_compares_links_only_for_a_minimum(min_rate_bps, is_compared):
+    room = room_of([lossy(0, rate_bps=3e6), lossy(0)], min_rate_bps=min_rate_bps)
+    for turn in range(40):
+        room.clock.at(0.3 + 0.3 * turn, partial(room.senders[0].stall, 0.04))
+    room.run(0.5)
+    pacing = room.senders[0].machine.scheduler.current.pacing
+    room.clock.run(11, lambda: pacing.comparison is not None)
+    assert (pacing.comparison is not None) is is_compared
+
+
 def test_receivers_that_take_turns_on_a_busy_host_are_not_blamed():
     links = [lossy(0.02, jitter_s=0.01, keeps_order=True)] * 6
     room, random = room_of(links, min_rate_bps=19e6, pipe=True, receiver={"buffer_bytes": 425_984}), Random(1)
