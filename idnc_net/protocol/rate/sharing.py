@@ -22,7 +22,7 @@ _PULSE_S, _PULSE_PACKETS, _PULSE_REPORTS = 0.06, 16, 3
 _LONG_S = 0.04
 _PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
 _LARGEST_CUT, LARGEST_RISE, _SMOOTHING, _FAR = 2.0, 4.0, 0.7, 1.5
-_PLAIN_LOAD, _LEAST_GAIN = 1.25, 1.09
+_PLAIN_LOAD, _LEAST_GAIN, _CRAMPED = 1.25, 1.09, 0.9
 _RISE_S, _BEHIND_S = 0.002, 0.005
 _CLEAN_PULSES, _CLEAN_PULSES_AT_FIRST = 5, 2
 
@@ -40,14 +40,14 @@ class Sharing:
         is_crowded = witness.floor_s > witness.least_rtt_s + _PULSE_S
         self.fair_bps = limit_bps if is_crowded else min(limit_bps, _SHARE * max(limit_bps, peak_bps))
         self.is_over = self._is_in_doubt = False
-        self._limit_bps, self._gain = limit_bps, _PULSE_GAIN
+        self._limit_bps, self._peak_bps, self._gain = limit_bps, peak_bps, _PULSE_GAIN
         self._is_small = is_crowded
         """Our share may be so small that an ordinary pulse would be lost among the other flow's own swings."""
         self.own_bps = 0.0
         """What the path carries, if it ended because all of that proved to be ours."""
         self._link_bps = inf
         """The most that the link may carry."""
-        self._felt_pulses = 0
+        self._felt_pulses = self._futile_pulses = 0
         self._pulse: Span | None = None
         self._before: Arrival | None = None
         """The last one before the pause."""
@@ -126,7 +126,10 @@ class Sharing:
         )
         if load > _FAR and not is_swamped:  # the others offered no more than the link carries
             self._link_bps = pulse.sent_bps / (load - 1)
-        if self._has_gained_nothing(pulse) and not is_swamped:  # nobody yielded, so the queue is our own
+        self._futile_pulses = (self._futile_pulses + 1) * (self._has_gained_nothing(pulse) and not is_swamped)
+        if self._futile_pulses > (
+            self.is_confirmed and not self._is_long
+        ):  # nobody yielded, so the queue is our own
             self.own_bps = min(self.fair_bps, _LEAST_GAIN * pulse.sent_bps / load)
             self.is_over, witness.floor_s = True, witness.least_rtt_s
         elif self._is_long and not self.is_over:
@@ -180,7 +183,13 @@ class Sharing:
         """It overflowed, or it lengthened the queue. If nobody had refilled that queue, it must do so plainly."""
         calm_s = self._calm_s or pulse.first.rtt_s
         if not self._is_long and calm_s < self._quiet_s:
-            return self._load(pulse) > _PLAIN_LOAD
+            # A flow that we had pushed aside keeps no queue yet, but leaves a pulse less than the link used to carry.
+            load, filled_s = (
+                self._load(pulse),
+                max(self._quiet_s, calm_s + _RISE_S + 2 * self.witness.noise_s),
+            )
+            is_cramped = pulse.last.rtt_s > filled_s and pulse.sent_bps / load < _CRAMPED * self._peak_bps
+            return load > _PLAIN_LOAD or is_cramped
         expected, run = self.witness.bare_loss * pulse.offered, self.witness.loss_run
         if pulse.lost >= expected + 2 * run + 2 * sqrt(expected * (2 * run - 1)):
             return True

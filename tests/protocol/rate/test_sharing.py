@@ -1,0 +1,42 @@
+"""What single pulses show on a short path, whose link carried 20 Mbit/s for us."""
+
+import pytest
+
+from idnc_net.protocol.rate.arrival import Arrival, Sent
+from idnc_net.protocol.rate.path import Path
+from idnc_net.protocol.rate.sharing import Sharing
+
+EMPTY_S, FULL_S, STEP_S = 0.0002, 0.006, 0.01
+
+
+def share(pulses, calm_s):
+    """Each pulse is given as the round trip that it rises to, and the share of it that is lost."""
+    path = Path()
+    path.observe(Arrival(0, EMPTY_S, 0, 0, 0, 0, 0, 0), 0.01, is_steady=False)
+    sharing, pulses = Sharing(path, 20e6, 20e6, FULL_S, 0), list(pulses)
+    now = wire_bytes = offered = lost = 0
+    while not sharing.is_over:
+        rate_bps = sharing.rate_bps(Sent(now, offered, wire_bytes))
+        is_pulse, previous = rate_bps > sharing.fair_bps, path.latest
+        if is_pulse and not pulses:
+            break
+        rtt_s, loss = pulses[0] if is_pulse else (calm_s, 0)
+        packets = round(rate_bps * STEP_S / 8 / 1250)
+        now, wire_bytes, offered = now + STEP_S, wire_bytes + 1250 * packets, offered + packets
+        lost += round(loss * packets)
+        path.latest = Arrival(now, rtt_s, wire_bytes, now, 0, offered, offered - lost, lost)
+        sharing.observe(path.latest, previous, now)
+        if previous.sent_at <= sharing.pulsed_until < now:
+            pulses.pop(0)
+    return sharing
+
+
+@pytest.mark.parametrize(("rtt_s", "is_over"), [(EMPTY_S, True), (FULL_S, False)])
+def test_a_pulse_that_fills_the_buffer_below_the_known_rate_shows_a_flow_that_keeps_no_queue(rtt_s, is_over):
+    assert share([(rtt_s, 0)] * 4, calm_s=EMPTY_S).is_over is is_over
+
+
+@pytest.mark.parametrize(("futile", "is_over"), [(1, False), (2, True)])
+def test_once_another_flow_is_certain_one_futile_pulse_does_not_end_the_sharing(futile, is_over):
+    pulses = [(FULL_S, 0.15)] * 3 + [(FULL_S, 0.6)] * futile + [(FULL_S, 0.15)]
+    assert share(pulses, calm_s=FULL_S).is_over is is_over
