@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from random import Random
-from statistics import mean
+from statistics import mean, median
 
 import pytest
 
@@ -89,6 +89,14 @@ def test_spares_follow_the_loss_the_round_trip_and_the_idle_capacity(loss, rtt_s
     show.run()
     sent = sum(record.get("targets") == {} and record["t"] > START_S + 2 for record in records)
     assert sent / 1000 == pytest.approx(spares, abs=0.1 if spares else 0.01)
+
+
+@pytest.mark.parametrize(("rtt_s", "packets"), [(0.0004, 1), (0.005, 4)])
+def test_a_spare_is_a_copy_only_where_a_round_trip_takes_no_time(rtt_s, packets):
+    show, records = Show([0.1] * 2, seconds=2, rtt_s=rtt_s), []
+    show.sender.trace = records.append
+    show.run()
+    assert median(len(record["packets"]) for record in records if record.get("targets") == {}) == packets
 
 
 def test_a_tight_latency_is_kept_with_few_bytes():

@@ -3,6 +3,9 @@
 A spare covers the newest group of packets, and the groups one, three and seven before it. A loss that its own spare
 does not mend is then mended by a later one, a round trip sooner than feedback could. No two of those distances differ
 by the same amount, so two lost packets share at most one spare, and the others set them free.
+
+Where each packet gets a spare and a round trip takes next to no time, the spare is a plain copy. That is no longer
+than its packet, and so leaves in the same system call and arrives in the same wake-up.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ MOST_PACKETS = 32
 
 _DISTANCES = (0, 1, 3, 7)
 _SPARES_A_LOSS = 12  # so from 8% on there is one for each packet, and under 1% of packets wait for a second
-_LARGEST_GROUP = 16
+_LARGEST_GROUP, _QUICK_S = 16, 0.002
 _BUSY = 0.6  # of the rate: spares never fill more, so that repairs and bursts find room
 _MEMORY_S = 0.25
 _REMEMBERED = 256
@@ -47,6 +50,7 @@ class Spares:
         self.group = 0
         """The new packets for each spare, or 0 for no spares."""
         self.uncovered = first
+        self._distances: Sequence[int] = _DISTANCES
         self._groups: deque[range] = deque(maxlen=_DISTANCES[-1] + 1)
         self._sent: deque[tuple[int, Sequence[int]]] = deque(maxlen=_REMEMBERED)
         """The serial of each, and its packets."""
@@ -56,6 +60,7 @@ class Spares:
         group = ceil(1 / share) if share * _LARGEST_GROUP >= 1 else 0
         # A packet waits half a group for its spare, which is of use only if feedback would take longer.
         self.group = group if group < 2 or (group - 1) * load.gap_s / 2 <= rtt_s else 0
+        self._distances = (0,) if self.group == 1 and rtt_s < _QUICK_S else _DISTANCES
 
     def make(self, lowest: int, head: int) -> Iterator[Sequence[int]]:
         """The spares that the packets below `head` have earned. Packets below `lowest` are left out of them."""
@@ -65,7 +70,7 @@ class Spares:
             self.uncovered += self.group
             indices = [
                 index
-                for back in _DISTANCES
+                for back in self._distances
                 if back < len(self._groups)
                 for index in self._groups[back]
                 if index >= lowest

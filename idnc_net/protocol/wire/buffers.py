@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+TRAIN_DATAGRAMS, TRAIN_BYTES = 64, 65_400  # what Linux cuts apart in one call
+
 _SMALL_BYTES = 1 << 20
 
 Bytes = bytes | bytearray | memoryview
@@ -46,7 +48,7 @@ GROUP: Audience = (None,)
 
 
 class Train(NamedTuple):
-    """Outgoing datagrams of one size, back to back, as the kernel takes them in one call."""
+    """Outgoing datagrams back to back, as the kernel takes them in one call. Only the last may be shorter."""
 
     data: bytes
     datagram_bytes: int
@@ -55,6 +57,15 @@ class Train(NamedTuple):
     @classmethod
     def of(cls, datagram: bytes, audience: Audience = GROUP) -> Train:
         return cls(datagram, len(datagram), audience)
+
+    def joined(self, other: Train) -> Train | None:
+        """Both as one, if the kernel would cut that into the same datagrams."""
+        (data, size, audience), (more, other_size, other_audience) = self, other
+        fits = other_size == size or len(more) == other_size < size
+        if not fits or len(data) % size or audience != other_audience:
+            return None
+        is_short = len(data) + len(more) <= min(TRAIN_BYTES, TRAIN_DATAGRAMS * size)
+        return Train(data + more, size, audience) if is_short else None
 
     def datagrams(self) -> list[bytes]:
         data, size, _ = self

@@ -14,7 +14,16 @@ from idnc_net.protocol.wire.bodies import (
     unpack_body,
     unpack_coded,
 )
-from idnc_net.protocol.wire.buffers import GROUP, Audience, Batch, Run, Train, single
+from idnc_net.protocol.wire.buffers import (
+    GROUP,
+    TRAIN_BYTES,
+    TRAIN_DATAGRAMS,
+    Audience,
+    Batch,
+    Run,
+    Train,
+    single,
+)
 from idnc_net.protocol.wire.frames import crc32, frame, split
 from idnc_net.protocol.wire.frames_twin import BARE_BYTES, CRC, HEADER, RESIDUE, TAG_BYTES
 from idnc_net.protocol.wire.limits import MAX_DATAGRAM, MAX_RECEIVERS
@@ -25,7 +34,6 @@ MAGIC = b"iD"
 VERSION = 1
 
 _SEALED = 0x80
-_TRAIN_DATAGRAMS, _TRAIN_BYTES = 64, 65_400  # what Linux cuts apart in one call
 _LEAD = MAGIC + bytes([VERSION])
 
 
@@ -92,7 +100,7 @@ class Codec:
     def pack_run(self, run: Run, audience: Audience = GROUP) -> Iterator[Train]:
         serial, index, count, (buffer, at, stride, size) = run
         encrypt, datagram_bytes = self._encrypt, size + self.framing_bytes
-        most = min(_TRAIN_DATAGRAMS, _TRAIN_BYTES // datagram_bytes)
+        most = min(TRAIN_DATAGRAMS, TRAIN_BYTES // datagram_bytes)
         for done in range(0, count, most):
             payloads = buffer, at + done * stride, stride, size
             data = frame(self._model, serial + done, index + done, min(most, count - done), payloads, encrypt)
