@@ -126,10 +126,11 @@ class Sharing:
         )
         if load > _FAR and not is_swamped:  # the others offered no more than the link carries
             self._link_bps = pulse.sent_bps / (load - 1)
-        self._futile_pulses = (self._futile_pulses + 1) * (self._has_gained_nothing(pulse) and not is_swamped)
-        if self._futile_pulses > (
-            self.is_confirmed and not self._is_long
-        ):  # nobody yielded, so the queue is our own
+        is_futile = self._has_gained_nothing(pulse) and not is_swamped
+        self._futile_pulses = self._futile_pulses + 1 if is_futile else 0
+        # On a short path, a flow that is known to be there can spoil a single pulse.
+        enough_futile = 2 if self.is_confirmed and not self._is_long else 1
+        if self._futile_pulses >= enough_futile:  # nobody yielded, so the queue is our own
             self.own_bps = min(self.fair_bps, _LEAST_GAIN * pulse.sent_bps / load)
             self.is_over, witness.floor_s = True, witness.least_rtt_s
         elif self._is_long and not self.is_over:

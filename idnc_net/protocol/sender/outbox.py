@@ -10,7 +10,7 @@ from idnc_net.protocol.wire.buffers import GROUP, Address, Audience, Run, Train
 from idnc_net.protocol.wire.codec import Codec
 from idnc_net.protocol.wire.messages import Coded, Control, Offer, Orders, Probe
 
-_SHORT_BYTES = 8192
+_SHORT_BYTES = 8192  # a longer train leaves at once, since joining copies it
 
 
 class Outbox:
@@ -69,7 +69,10 @@ class Outbox:
                 train = joined
             elif held:
                 yield held
-            if (held := train if may_join and len(train.data) < _SHORT_BYTES else None) is None:
+            if may_join and len(train.data) < _SHORT_BYTES:
+                held = train
+            else:
+                held = None
                 yield train
         if held:
             yield held
