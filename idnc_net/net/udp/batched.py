@@ -18,6 +18,7 @@ from idnc_net.net.udp.transport import Arrivals, Handlers, address_of, socket_ad
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.settings import AMPLE_BUFFER_PACKETS, packets_in
 from idnc_net.protocol.wire.buffers import Batch, Landing, Train, new_memory
+from idnc_net.protocol.wire.frames_twin import BARE_BYTES
 
 try:
     from idnc_net.net.udp import _mmsg, reservoir
@@ -29,7 +30,7 @@ except ImportError:
 _UDP_SEGMENT, _SO_TIMESTAMPNS = 103, 35
 _SEGMENT_SIZE, _STAMP = Struct("H"), Struct("ll")
 _BATCH, _BUSY = 1024, 4
-_STRIDE = 9024  # more than any of our datagrams, so that a longer one shows
+_CACHE_LINE = 64
 _NOTHING = memoryview(bytearray())
 _NO_LANDING = Landing(_NOTHING, 0, 0)
 
@@ -61,7 +62,9 @@ class BatchedTransport:
         self._fd, self._loop = sock.fileno(), asyncio.get_running_loop()
         self._waiting: deque[tuple[Train, Any]] = deque()
         self._segmenting = _can_segment(sock)
-        self._slots = new_memory(_BATCH * _STRIDE)
+        # A slot holds more than any of our datagrams, so that a longer one shows.
+        self._stride = (handlers.longest_bytes // _CACHE_LINE + 1) * _CACHE_LINE
+        self._slots = new_memory(_BATCH * self._stride)
         self._sizes = memoryview(bytearray(2 * _BATCH)).cast("H")
         self._resting: asyncio.TimerHandle | None = None
         self.congested = self._is_busy = False
@@ -76,7 +79,7 @@ class BatchedTransport:
         if HAS_RECVMMSG:
             memory = self._reservoir.memory if self._reservoir else _NOTHING
             self._receive = partial(
-                _mmsg.receive, self._read_fd, memory, self._slots, _STRIDE, self._sizes, _address, Batch
+                _mmsg.receive, self._read_fd, memory, self._slots, self._stride, self._sizes, _address, Batch
             )
         self._loop.add_reader(self._read_fd, self._on_readable)
 
@@ -136,9 +139,11 @@ class BatchedTransport:
         return True
 
     def _on_readable(self) -> None:
-        find_landing = self._handlers.landing if self._is_busy else None
+        landing = self._handlers.landing() if self._is_busy and self._handlers.landing else None
+        if landing is None or landing.payload_bytes + BARE_BYTES > self._stride:
+            landing = _NO_LANDING
         try:
-            arrivals, count = self._receive((find_landing and find_landing()) or _NO_LANDING)
+            arrivals, count = self._receive(landing)
         except OSError as error:
             self._handlers.failed(error)
             arrivals, count = [], 0
@@ -155,9 +160,10 @@ class BatchedTransport:
     def _receive_each(self, landing: Landing) -> tuple[Arrivals, int]:
         """The twin of `_mmsg.receive`, for an installation without a compiler. It uses no landing."""
         groups: list[tuple[Any, int, int, float]] = []
+        stride = self._stride
         with suppress(BlockingIOError):
             for n in range(_BATCH):
-                slot = self._slots[n * _STRIDE : (n + 1) * _STRIDE]
+                slot = self._slots[n * stride : (n + 1) * stride]
                 self._sizes[n], control, _, source = self._socket.recvmsg_into(
                     [slot], socket.CMSG_SPACE(_STAMP.size)
                 )
@@ -166,7 +172,7 @@ class BatchedTransport:
                 groups.append((source, first, n + 1, seconds + nanoseconds / 1e9))
         now, wall, arrivals, end = time.monotonic(), time.time(), [], 0
         for source, first, end, stamp in groups:
-            batch = Batch(self._slots[first * _STRIDE :], _STRIDE, self._sizes[first:end])
+            batch = Batch(self._slots[first * stride :], stride, self._sizes[first:end])
             # The kernel's time, so that a busy process is not taken for a queue. The wall clock may have been set.
             arrivals.append((_address(source), batch, now - wall + stamp if 0 <= wall - stamp < 2 else now))
         return arrivals, end

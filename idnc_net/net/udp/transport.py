@@ -8,6 +8,7 @@ from typing import Protocol
 
 from idnc_net.protocol.events import Address
 from idnc_net.protocol.wire.buffers import Batch, Landing, Train
+from idnc_net.protocol.wire.limits import MAX_DATAGRAM
 
 Arrivals = list[tuple[Address, Batch, float]]
 """Datagrams in order of arrival, those from one address in a row grouped, with the time by
@@ -23,6 +24,8 @@ class Handlers:
     """A datagram could not be sent. To the protocol that is one more erasure."""
     landing: Callable[[], Landing | None] | None = None
     """Given for a socket at which bulk data may arrive, and asked just before a read while it does."""
+    longest_bytes: int = MAX_DATAGRAM
+    """A longer datagram may be cut short."""
 
 
 class Transport(Protocol):

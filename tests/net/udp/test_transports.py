@@ -11,7 +11,7 @@ from idnc_net.net.udp.batched import HAS_RECVMMSG
 from idnc_net.net.udp.choice import open_transport
 from idnc_net.net.udp.transport import Handlers
 from idnc_net.protocol.events import Address
-from idnc_net.protocol.wire.buffers import Train
+from idnc_net.protocol.wire.buffers import Landing, Train
 from tests.e2e.harness import PATIENCE_S
 
 
@@ -72,3 +72,25 @@ async def test_a_small_socket_loses_nothing_that_fits_the_reservoir(rounds, coun
                 assert got[:3400] == sent[:3400] and got == sorted(got) and (not dropped) == is_lossless
                 got.clear()
     assert "idnc-drain" not in [thread.name for thread in threading.enumerate()]
+
+
+@pytest.mark.parametrize("landing_bytes", [1440, 8000])
+async def test_slots_for_standard_datagrams_show_a_longer_one_and_refuse_a_landing_for_it(landing_bytes):
+    got, sock = [], loopback_socket()
+
+    def received(arrivals):
+        got.extend(datagram for _, batch, _ in arrivals for datagram in batch.datagrams())
+        return 0
+
+    landing = Landing(memoryview(bytearray(8 * landing_bytes)), landing_bytes, 0)
+    transport = await open_transport(
+        "batched", sock, 0, Handlers(received, None, None, lambda: landing, 1472)
+    )
+    async with aclosing(transport), asyncio.timeout(PATIENCE_S):
+        with loopback_socket() as source:
+            for turn in (1, 2):  # only a socket that has been busy asks for a landing
+                for datagram in [b"s" * 1472] * 5 + [b"j" * 8972]:
+                    source.sendto(datagram, sock.getsockname())
+                while len(got) < 6 * turn:
+                    await asyncio.sleep(0.005)
+    assert got[6:11] == [b"s" * 1472] * 5 and len(got[11]) > 1472
