@@ -9,7 +9,7 @@ from math import inf, log, sqrt
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
 from idnc_net.protocol.rate.growth import CALM_S, NEAR, Growth
-from idnc_net.protocol.rate.pacer import SHALLOWEST_S, Pacer
+from idnc_net.protocol.rate.pacer import Pacer
 from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
 from idnc_net.protocol.rate.sharing import LARGEST_RISE, Sharing
 from idnc_net.protocol.rate.trials import LossTrial, QueueTrial
@@ -18,11 +18,19 @@ INITIAL_BPS = 20e6
 FLOOR_BPS = 50e3
 
 _MARGIN_S, _MARGIN_BITS = 0.003, 6 * PACKET_BITS
-_IDLE_QUEUE_S, _STALL_S = 0.1, 0.5
+_LONG_QUEUE_S, _STALL_S = 0.1, 0.5
 _FALSE_ALARMS = 500
 _FLOOD_PACKETS, _DOUBT_PACKETS = 64, 512
 _RESIDUE_S, _JITTERY_S = 0.0005, 0.005
 _FIRST_SHARING_GAP_S, _LONGEST_SHARING_GAP_S = 1.0, 12.0
+
+
+def _may_be_ours(queue: Span, floor_s: float, is_held_up: bool) -> bool:
+    """A host that cannot keep the pace makes delays of its own, and a sender that has little to send makes few."""
+    is_long = queue.last.rtt_s - floor_s > _LONG_QUEUE_S
+    if queue.is_busy:
+        return is_long or not is_held_up
+    return is_long and not is_held_up and queue.arriving_s > queue.sending_s
 
 
 class Controller:
@@ -97,7 +105,7 @@ class Controller:
         self._pacer.rate_bps = self._bounded(
             self._held_bps or (steering.rate_bps(sent) if steering else self.rate_bps)
         )
-        self._pacer.depth_s = SHALLOWEST_S if isinstance(self._trial, LossTrial) else growth.depth_s
+        self._pacer.depth_s = growth.safe_depth_s if isinstance(self._trial, LossTrial) else growth.depth_s
 
     def observe(self, path: Path, arrival: Arrival, now: float) -> None:
         trial, sharing, previous = self._trial, self._sharing, path.latest
@@ -107,7 +115,11 @@ class Controller:
         excused_s = max(0.0, path.least_rtt_s + self._excused_delay_s - path.floor_s) if is_excused else 0.0
         path.observe(arrival, margin_s + excused_s, is_steady)
         if previous:
-            path.note_emptiness(previous, self._residue_s)
+            path.note_emptiness(previous, residue_s := self._residue_s)
+            is_cut = bool(sharing or (trial and arrival.sent_at > trial.began))
+            path.crowding.observe(
+                arrival, is_cut, path.least_rtt_s + residue_s, self._pacer.batch_s, self.growth.peak_bps
+            )
         self._timed_at = max(self._timed_at, arrival.sent_at)
         if previous and self.growth.limited_at == -inf:
             self.growth.observe(Span(previous, arrival))
@@ -117,7 +129,13 @@ class Controller:
             path.lossy = None
         if path.lossy and now < self._excused_until:
             path.excuse_loss(min(path.lossy.loss, self._excused_loss), self._excused_packets)
-        if trial:
+        if path.crowding.seen_at == arrival.sent_at and self._may_share(now):
+            link_bps = max(self.growth.peak_bps, path.crowding.clear_bps)
+            self._sharing = Sharing(
+                path, link_bps / 2, link_bps, trial.suspect.last.rtt_s if trial else path.rtt_s, now
+            )
+            self._trial, self._cut_at, self.watched = None, now, path
+        elif trial:
             if path is trial.witness and trial.observe(arrival):
                 self._conclude(trial, arrival, now)
         elif sharing:
@@ -130,16 +148,16 @@ class Controller:
         elif not self._held_bps:
             self._examine(path, margin_s, now)
 
+    def _may_share(self, now: float) -> bool:
+        return now >= self._share_at and not (self._sharing or self._held_bps or self.is_held_up(now))
+
     def _examine(self, path: Path, margin_s: float, now: float) -> None:
         is_held_up = self.is_held_up(now)
         if path.queued and not (self.watched and self.watched.queued):
             self.watched = path
-        # Only a long queue counts if the source is kept up with, or if the host is too busy to keep the pace.
-        if (span := path.standing_queue()) and (
-            (span.is_busy and not is_held_up) or span.last.rtt_s - path.floor_s > _IDLE_QUEUE_S
-        ):
+        if (span := path.standing_queue()) and _may_be_ours(span, path.floor_s, is_held_up):
             self._trial, self.watched = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up), path
-        elif path is self.watched and now >= self._share_at and not is_held_up and (span := path.brimming()):
+        elif path is self.watched and self._may_share(now) and (span := path.brimming()):
             path.usual_loss, path.floor_s, path.emptied = path.bare_loss, path.least_rtt_s, span.last
             self._trial = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up)
             self._trial.is_decisive = True
@@ -197,7 +215,7 @@ class Controller:
             was_misjudged = span.deviations_above(path.usual_loss) < -self._deviations
             path.learn_loss(span, 0 if was_misjudged else 4 * span.offered)
             self.rate_bps = self._bounded(min(self.rate_bps, trial.capacity_bps))
-            self.growth.overflow(self.rate_bps, path.carried_bps, span.offered, now)
+            self.growth.overflow(self.rate_bps, path.carried_bps, span.offered, trial.drained_s, now)
         # A policer's saved-up burst makes a path look faster than it is, so heavy loss gets a second, deeper cut.
         if span.loss > max(HEAVY_LOSS, self._excused_loss + HEAVY_LOSS / 2) and not trial.is_repeat:
             path.usual_loss = min(path.usual_loss, HEAVY_LOSS / 2)
@@ -225,6 +243,7 @@ class Controller:
         gap_s = 0.0 if sharing.is_confirmed and not sharing.own_bps else self._sharing_gap_s
         self._sharing_gap_s = max(_FIRST_SHARING_GAP_S, min(_LONGEST_SHARING_GAP_S, 3 * gap_s))
         sharing.witness.emptied = sharing.witness.latest
+        sharing.witness.crowding.forget()
         self._excuse_delay(sharing.witness, now)
         self._sharing, self._share_at, self._settled_at, self._cut_at = None, now + gap_s, now, now
 

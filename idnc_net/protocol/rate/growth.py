@@ -30,6 +30,8 @@ class Growth:
         """That limit showed as loss, and not as a queue."""
         self.depth_s = depth_s
         """For the pacer."""
+        self.safe_depth_s = SHALLOWEST_S
+        """The buffer that last overflowed held so much, so no such burst can overflow it."""
         self.sent_bps = 0.0
         """What really left in the last round."""
         self.round = sent
@@ -84,7 +86,9 @@ class Growth:
         if peak_bps > self.peak_bps or now - self._peak_at > CALM_S:
             self.peak_bps, self._peak_at = peak_bps, now
 
-    def overflow(self, rate_bps: float, carried_bps: float, trial_packets: int, now: float) -> None:
+    def overflow(
+        self, rate_bps: float, carried_bps: float, trial_packets: int, held_s: float, now: float
+    ) -> None:
         """Either the rate or the bursts were too much. Loss takes many packets to see, so rounds grow long."""
         was_smooth = self.depth_s == SHALLOWEST_S or self.depth_s * rate_bps < 4 * PACKET_BITS
         has_overflowed_before = self.has_overflowed
@@ -92,7 +96,9 @@ class Growth:
         if was_smooth and has_overflowed_before and self._is_sure:
             self._round_packets = max(_WARY_ROUND_PACKETS, trial_packets)
         self.has_overflowed = True
-        self.depth_s, self._deepen_at = max(SHALLOWEST_S, self.depth_s / _FINER), now + CALM_S
+        known_s = self.safe_depth_s if self._is_sure else SHALLOWEST_S
+        self.safe_depth_s = max(known_s, min(DEEPEST_S, 2 * self.depth_s, held_s))
+        self.depth_s, self._deepen_at = max(self.safe_depth_s, self.depth_s / _FINER), now + CALM_S
 
     def forget_limit(self) -> None:
         self.limit_bps = self.peak_bps = 0.0

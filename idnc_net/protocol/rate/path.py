@@ -9,6 +9,7 @@ from __future__ import annotations
 from math import inf, sqrt
 
 from idnc_net.protocol.rate.arrival import Arrival, Span
+from idnc_net.protocol.rate.crowding import Crowding
 
 HEAVY_LOSS = 0.3
 """More than a working channel is expected to lose."""
@@ -46,6 +47,7 @@ class Path:
         """The arrivals since the loss was last as low as usual."""
         self.emptied: Arrival | None = None
         """The latest arrival that met no queue, or came after the sender had run out of data."""
+        self.crowding = Crowding()
         self._usual_weight, self._is_out = 0, False
         self._bare_lost = self._bare_offered = self._usual_lost = self._usual_gaps = 0.0
         self._delivering_since: Arrival | None = None
@@ -88,7 +90,7 @@ class Path:
     @property
     def carried_bps(self) -> float:
         """Lately, counting what the channel then lost."""
-        return self.delivered_bps / (1 - self.usual_loss)
+        return self.delivered_bps / (1 - self.bare_loss)
 
     @property
     def loss_run(self) -> float:

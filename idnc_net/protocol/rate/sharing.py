@@ -22,9 +22,9 @@ _PULSE_S, _PULSE_PACKETS, _PULSE_REPORTS = 0.06, 16, 3
 _LONG_S = 0.04
 _PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
 _LARGEST_CUT, LARGEST_RISE, _SMOOTHING, _FAR = 2.0, 4.0, 0.7, 1.5
-_PLAIN_LOAD, _LEAST_GAIN, _CRAMPED = 1.25, 1.09, 0.9
+_PLAIN_LOAD, _LEAST_GAIN = 1.25, 1.09
 _RISE_S, _BEHIND_S = 0.002, 0.005
-_CLEAN_PULSES, _CLEAN_PULSES_AT_FIRST = 5, 2
+_CLEAN_PULSES, _CLEAN_PULSES_AT_FIRST, _ABSENCE_S = 5, 2, 2.0
 
 
 class Sharing:
@@ -39,8 +39,8 @@ class Sharing:
         # Behind a long queue that is not ours, the other flow has its half already.
         is_crowded = witness.floor_s > witness.least_rtt_s + _PULSE_S
         self.fair_bps = limit_bps if is_crowded else min(limit_bps, _SHARE * max(limit_bps, peak_bps))
-        self.is_over = self._is_in_doubt = False
-        self._limit_bps, self._peak_bps, self._gain = limit_bps, peak_bps, _PULSE_GAIN
+        self.is_over = self._is_in_doubt = self._is_link_known = False
+        self._limit_bps, self._gain = limit_bps, _PULSE_GAIN
         self._is_small = is_crowded
         """Our share may be so small that an ordinary pulse would be lost among the other flow's own swings."""
         self.own_bps = 0.0
@@ -60,7 +60,17 @@ class Sharing:
     @property
     def is_confirmed(self) -> bool:
         """One pulse may meet a delay by chance."""
-        return self._felt_pulses >= 2
+        return self._felt_pulses >= 2 or self._is_seen
+
+    @property
+    def _is_seen(self) -> bool:
+        """Lately a queue has stood that cannot have been ours."""
+        return self.witness.crowding.seen_at > self._began - _ABSENCE_S
+
+    @property
+    def _was_clear(self) -> bool:
+        """There was no queue at all since the last pulse."""
+        return 0 < self._calm_s < self.witness.least_rtt_s + _RISE_S / 2 + PACKET_BITS / self.fair_bps / 2
 
     @property
     def pulsed_until(self) -> float:
@@ -96,7 +106,8 @@ class Sharing:
         witness, packets_s = self.witness, _PULSE_PACKETS * PACKET_BITS / (2 * self.fair_bps)
         length_s = max(_PULSE_S, packets_s, _PULSE_REPORTS * witness.report_gap_s)
         self._is_long = witness.rtt_s > max(_LONG_S, length_s / _PULSE_REPORTS)
-        self._gain = _STRONG_GAIN if self._is_small and self._is_long else _PULSE_GAIN
+        is_strong = self._is_small if self._is_long else self.is_confirmed and not self._is_link_known
+        self._gain = _STRONG_GAIN if is_strong else _PULSE_GAIN
         self._paused_at, self._began = now, now + length_s * self._is_long
         self._ends_at, self._pulse, self._is_judged = self._began + length_s, None, False
 
@@ -106,7 +117,7 @@ class Sharing:
         if pulse and pulse.sending_s > length_s / 4:
             self._learn(pulse)
         self._is_judged, self._calm_from, self._calm_s = True, now + length_s, 0.0
-        if self._is_in_doubt or not 1 / _FAR < self.fair_bps / before_bps < _FAR:
+        if self._is_in_doubt or self._futile_pulses or not 1 / _FAR < self.fair_bps / before_bps < _FAR:
             self._next_at = now + length_s
         elif self.is_confirmed:
             lengths = 2 if self._clean_pulses else _PULSES_APART
@@ -117,7 +128,7 @@ class Sharing:
     def _learn(self, pulse: Span) -> None:
         witness, is_felt, load = self.witness, self._is_felt(pulse), self._load(pulse)
         self._clean_pulses = 0 if is_felt else self._clean_pulses + 1
-        self.is_over = self._clean_pulses >= self._enough_clean_pulses(pulse)
+        self.is_over = self._clean_pulses >= self._enough_clean_pulses(pulse) and not self._is_seen
         # A deep buffer that the other flow has just overfilled drops much, however small our share is.
         is_swamped = (
             self._is_long
@@ -129,7 +140,7 @@ class Sharing:
         is_futile = self._has_gained_nothing(pulse) and not is_swamped
         self._futile_pulses = self._futile_pulses + 1 if is_futile else 0
         # On a short path, a flow that is known to be there can spoil a single pulse.
-        enough_futile = 2 if self.is_confirmed and not self._is_long else 1
+        enough_futile = 1 if self._is_long else 1 + self.is_confirmed + self._is_seen
         if self._futile_pulses >= enough_futile:  # nobody yielded, so the queue is our own
             self.own_bps = min(self.fair_bps, _LEAST_GAIN * pulse.sent_bps / load)
             self.is_over, witness.floor_s = True, witness.least_rtt_s
@@ -142,6 +153,9 @@ class Sharing:
                 self._is_small = (
                     step > _FAR and _FAR * self._limit_bps < self.fair_bps < self._link_bps / _STRONG_GAIN
                 )
+        elif not self._is_long and self._gain == _STRONG_GAIN:  # the link carries at least what arrived
+            self._is_link_known = _SHARE * pulse.sent_bps / load < _PLAIN_LOAD * self.fair_bps
+            self.fair_bps = max(self.fair_bps, _SHARE * pulse.sent_bps / load)
         self._felt_pulses += is_felt
 
     def _is_behind(self, pulse: Span) -> bool:
@@ -150,8 +164,8 @@ class Sharing:
         return self._is_long and pulse.first.rtt_s > witness.least_rtt_s + _BEHIND_S + 3 * witness.noise_s
 
     def _enough_clean_pulses(self, pulse: Span) -> int:
-        if 0 < self._calm_s < self.witness.least_rtt_s + _RISE_S / 2 + PACKET_BITS / self.fair_bps / 2:
-            return _CLEAN_PULSES_AT_FIRST + self.is_confirmed  # there was no queue at all
+        if self._was_clear:
+            return _CLEAN_PULSES_AT_FIRST + self.is_confirmed
         return _CLEAN_PULSES if self.is_confirmed or self._is_behind(pulse) else _CLEAN_PULSES_AT_FIRST
 
     def _step_to_half(self, pulse: Span) -> float:
@@ -184,13 +198,7 @@ class Sharing:
         """It overflowed, or it lengthened the queue. If nobody had refilled that queue, it must do so plainly."""
         calm_s = self._calm_s or pulse.first.rtt_s
         if not self._is_long and calm_s < self._quiet_s:
-            # A flow that we had pushed aside keeps no queue yet, but leaves a pulse less than the link used to carry.
-            load, filled_s = (
-                self._load(pulse),
-                max(self._quiet_s, calm_s + _RISE_S + 2 * self.witness.noise_s),
-            )
-            is_cramped = pulse.last.rtt_s > filled_s and pulse.sent_bps / load < _CRAMPED * self._peak_bps
-            return load > _PLAIN_LOAD or is_cramped
+            return not self._was_clear and self._load(pulse) > _PLAIN_LOAD
         expected, run = self.witness.bare_loss * pulse.offered, self.witness.loss_run
         if pulse.lost >= expected + 2 * run + 2 * sqrt(expected * (2 * run - 1)):
             return True

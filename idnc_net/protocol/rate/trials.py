@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from math import inf
+from statistics import median
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
 from idnc_net.protocol.rate.path import Path
@@ -22,7 +23,7 @@ class QueueTrial:
     def __init__(
         self, witness: Path, span: Span, rate_bps: float, margin_s: float, now: float, is_held_up: bool
     ) -> None:
-        self.witness, self.suspect, self._began, self._margin_s = witness, span, now, margin_s
+        self.witness, self.suspect, self.began, self._margin_s = witness, span, now, margin_s
         self._rate_bps, self._is_held_up = rate_bps, is_held_up
         self._measure(span)
         self.left = 0.0
@@ -53,7 +54,7 @@ class QueueTrial:
             self._least_s == inf
         ):  # the queue is still draining, and a delay that was only passing shows as catching up
             self._measure(Span(self.suspect.first, arrival))
-        if arrival.sent_at <= self._began:
+        if arrival.sent_at <= self.began:
             return False
         self._least_s = min(self._least_s, arrival.rtt_s)
         self.left = (self._least_s - self._floor_s) / self.witness.tolerance_s(self._margin_s)
@@ -79,12 +80,13 @@ class LossTrial:
     def __init__(
         self, witness: Path, span: Span, rate_bps: float, now: float, repeats: LossTrial | None = None
     ) -> None:
-        self.witness, self.suspect, self.is_repeat, self._began = witness, span, repeats is not None, now
+        self.witness, self.suspect, self.is_repeat, self.began = witness, span, repeats is not None, now
         # If the first trial showed nothing, it may have been too erratic to compare with.
         self._suspects = [span, repeats.suspect] if repeats and not repeats.helped else [span]
         self.span: Span | None = None
         self.helped: bool = False
-        self._dip_until = now
+        self._dip_until, self._full_rtt_s = now, min(witness.rtt_s, span.last.rtt_s)
+        self._rtts_s: list[float] = []
         self._arrived_bps = max(span.delivered_bps, _DEEPEST_CUT * witness.delivered_bps)
         # A long span of mild loss was mostly sent at lower rates than the present one.
         self._cut_bps = _LOSS_CUT * min(rate_bps, max(self._arrived_bps, rate_bps * (1 - 4 * span.loss)))
@@ -100,17 +102,24 @@ class LossTrial:
         paced_bps = min(self.suspect.pace_bps * self.suspect.passed, _STALLED * self._arrived_bps)
         return max(paced_bps, self._arrived_bps) / (1 - self.witness.usual_loss)
 
+    @property
+    def drained_s(self) -> float:
+        """The queue that went away with the loss. Jitter reaches as far above the median as below it."""
+        witness = self.witness
+        return self._full_rtt_s - (2 * median(self._rtts_s) - witness.least_rtt_s) - witness.noise_s
+
     def rate_bps(self, sent: Sent) -> float:
         return self._cut_bps / 4 if sent.at < self._dip_until else self._cut_bps
 
     def dip(self) -> None:
         """Begin with a round trip at a far lower rate. It shows if the floor has been a full buffer all along."""
-        self._dip_until = self._began + self.witness.rtt_s
+        self._dip_until = self.began + self.witness.rtt_s
 
     def observe(self, arrival: Arrival) -> bool:
         """Returns whether the trial is over."""
-        if arrival.sent_at <= self._began:
+        if arrival.sent_at <= self.began:
             return False
+        self._rtts_s.append(arrival.rtt_s)
         span = self.span = Span(self.span.first if self.span else arrival, arrival)
         fall = max(suspect.deviations_above(span.loss, span.loss_variance) for suspect in self._suspects)
         self.helped = fall >= _HELPED_DEVIATIONS

@@ -13,9 +13,9 @@ from idnc_net.protocol.rate.path import Path
 from idnc_net.protocol.rate.trials import LossTrial
 
 
-def arrival(sent_at, rtt_s, packets, lost=0, paced_s=None):
+def arrival(sent_at, rtt_s, packets, lost=0, paced_s=None, idles=0):
     paced_s = sent_at if paced_s is None else paced_s
-    return Arrival(sent_at, rtt_s, 1514 * packets, paced_s, 0, packets, packets - lost, lost)
+    return Arrival(sent_at, rtt_s, 1514 * packets, paced_s, idles, packets, packets - lost, lost)
 
 
 def is_tried(arrivals, stalled_at):
@@ -35,6 +35,38 @@ def is_tried(arrivals, stalled_at):
 def test_on_a_busy_host_only_a_long_queue_counts(queue_s, stalled_at, expected):
     arrivals = [arrival(report / 100, 0.001 + queue_s * (report > 0), 16 * report) for report in range(8)]
     assert is_tried(arrivals, stalled_at) is expected
+
+
+@pytest.mark.parametrize(
+    ("growth_s", "stalled_at", "expected"), [(0.002, -1, True), (-0.002, -1, False), (0.002, 0, False)]
+)
+def test_with_little_to_send_only_a_long_queue_that_grows_on_a_calm_host_counts(
+    growth_s, stalled_at, expected
+):
+    """As at the end of a file, when a host that many receivers share is slow to run each of them."""
+    rtts_s = [0.001] + [0.15 + growth_s * report for report in range(7)]
+    arrivals = [arrival(report / 100, rtt_s, 2 * report, idles=report) for report, rtt_s in enumerate(rtts_s)]
+    assert is_tried(arrivals, stalled_at) is expected
+
+
+@pytest.mark.parametrize(
+    ("case", "least_s", "most_s"),
+    [
+        (Case(queue_s=0.025), 0.008, DEEPEST_S),
+        (Case(queue_s=0.003), 0, 0.003),
+        (Case(policer_packets=5), 0, 0.003),
+    ],
+    ids=str,
+)
+def test_bursts_shrink_no_further_than_the_buffer_that_overflowed_needs(case, least_s, most_s):
+    """A host that is often late can keep its rate only with bursts. Its delays hide the queue, so it overflows."""
+    room = build(case, seed=1)
+    room.run(0.1)
+    for turn in range(1, 30):
+        room.senders[0].stall(0.02)
+        room.run(0.1 + turn / 10)
+    growth = room.senders[0].machine.scheduler.current.pacing.controller.growth
+    assert growth.has_overflowed and least_s <= growth.depth_s <= most_s
 
 
 @pytest.mark.parametrize(

@@ -53,9 +53,12 @@ def test_it_shares_with_tcp(queue_s):
     assert figures.share / 2 > 0.25 and figures.competitor_share > 0.25
 
 
-@pytest.mark.parametrize(("rate_bps", "queue_s", "seed"), [(20e6, 0.004, 5), (10e6, 0.01, 0)])
-def test_it_notices_tcp_in_a_buffer_too_small_to_show_a_queue(rate_bps, queue_s, seed):
-    case = Case(rate_bps=rate_bps, queue_s=queue_s, rtt_s=0.002, loss=0.02 * (seed % 2), has_competitor=True)
+@pytest.mark.parametrize(
+    ("rate_bps", "queue_s", "rtt_s", "seed"),
+    [(20e6, 0.004, 0.002, 5), (10e6, 0.01, 0.002, 0), (20e6, 0.01, 0.001, 0)],
+)
+def test_it_notices_tcp_in_a_buffer_too_small_to_show_a_queue(rate_bps, queue_s, rtt_s, seed):
+    case = Case(rate_bps=rate_bps, queue_s=queue_s, rtt_s=rtt_s, loss=0.02 * (seed % 2), has_competitor=True)
     figures = measure(case, seed)
     assert figures.share / 2 > 0.25 and figures.competitor_share > 0.25
 

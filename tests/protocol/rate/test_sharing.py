@@ -9,11 +9,11 @@ from idnc_net.protocol.rate.sharing import Sharing
 EMPTY_S, FULL_S, STEP_S = 0.0002, 0.006, 0.01
 
 
-def share(pulses, calm_s):
+def share(pulses, calm_s, peak_bps=20e6):
     """Each pulse is given as the round trip that it rises to, and the share of it that is lost."""
     path = Path()
     path.observe(Arrival(0, EMPTY_S, 0, 0, 0, 0, 0, 0), 0.01, is_steady=False)
-    sharing, pulses = Sharing(path, 20e6, 20e6, FULL_S, 0), list(pulses)
+    sharing, pulses = Sharing(path, peak_bps, peak_bps, FULL_S, 0), list(pulses)
     now = wire_bytes = offered = lost = 0
     while not sharing.is_over:
         rate_bps = sharing.rate_bps(Sent(now, offered, wire_bytes))
@@ -23,7 +23,7 @@ def share(pulses, calm_s):
         rtt_s, loss = pulses[0] if is_pulse else (calm_s, 0)
         packets = round(rate_bps * STEP_S / 8 / 1250)
         now, wire_bytes, offered = now + STEP_S, wire_bytes + 1250 * packets, offered + packets
-        lost += round(loss * packets)
+        lost += round(max(loss, 1 - 20e6 / rate_bps) * packets)
         path.latest = Arrival(now, rtt_s, wire_bytes, now, 0, offered, offered - lost, lost)
         sharing.observe(path.latest, previous, now)
         if previous.sent_at <= sharing.pulsed_until < now:
@@ -31,9 +31,14 @@ def share(pulses, calm_s):
     return sharing
 
 
-@pytest.mark.parametrize(("rtt_s", "is_over"), [(EMPTY_S, True), (FULL_S, False)])
-def test_a_pulse_that_fills_the_buffer_below_the_known_rate_shows_a_flow_that_keeps_no_queue(rtt_s, is_over):
-    assert share([(rtt_s, 0)] * 4, calm_s=EMPTY_S).is_over is is_over
+@pytest.mark.parametrize(("calm_s", "is_over"), [(EMPTY_S, True), (FULL_S, False)])
+def test_pulses_that_overflow_show_only_a_slower_link_unless_a_queue_stands_between_them(calm_s, is_over):
+    assert share([(FULL_S, 0.25)] * 6, calm_s).is_over is is_over
+
+
+@pytest.mark.parametrize("peak_bps", [5e6, 12e6, 20e6])
+def test_half_of_the_link_is_found_though_the_other_flow_had_hidden_its_size(peak_bps):
+    assert share([(FULL_S, 0.15)] * 6, FULL_S, peak_bps).fair_bps == pytest.approx(10e6, rel=0.1)
 
 
 @pytest.mark.parametrize(("futile", "is_over"), [(1, False), (2, True)])
