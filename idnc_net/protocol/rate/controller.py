@@ -110,46 +110,50 @@ class Controller:
     def observe(self, path: Path, arrival: Arrival, now: float) -> None:
         trial, sharing, previous = self._trial, self._sharing, path.latest
         margin_s = _MARGIN_S + self._pacer.batch_s + _MARGIN_BITS / self.rate_bps
-        is_steady = previous is not None and previous.sent_at >= self._settled_at and not (trial or sharing)
+        self._measure(path, arrival, margin_s, now)
+        if sharing:
+            if path is sharing.witness and previous:
+                sharing.observe(arrival, previous, now)
+            self._share(sharing, path, now)
+        elif self._held_bps:
+            return
+        elif path is self.watched and self._is_crowded(path, now):
+            peak_bps = self.growth.peak_bps  # which the other flow may have held down
+            link_bps = max(peak_bps, min(2 * peak_bps, path.crowding.clear_bps))
+            full_rtt_s = trial.suspect.last.rtt_s if trial else path.rtt_s
+            self._sharing = Sharing(path, link_bps / 2, link_bps, full_rtt_s, now)
+            self._trial, self._cut_at, self.watched = None, now, path
+        elif not trial:
+            self._examine(path, margin_s, now)
+        elif path is trial.witness and trial.observe(arrival):
+            self._conclude(trial, arrival, now)
+
+    def _measure(self, path: Path, arrival: Arrival, margin_s: float, now: float) -> None:
+        """Bring the path's model up to date. A symptom from before the last cut is none."""
+        trial, previous = self._trial, path.latest
+        is_steady = previous is not None and previous.sent_at >= self._settled_at and not self.is_measuring
         is_excused = previous is not None and now < self._delay_excused_until
         excused_s = max(0.0, path.least_rtt_s + self._excused_delay_s - path.floor_s) if is_excused else 0.0
         path.observe(arrival, margin_s + excused_s, is_steady)
-        if previous:
-            path.note_emptiness(previous, residue_s := self._residue_s)
-            is_cut = bool(sharing or (trial and arrival.sent_at > trial.began))
-            path.crowding.observe(
-                arrival, is_cut, path.least_rtt_s + residue_s, self._pacer.batch_s, self.growth.peak_bps
-            )
         self._timed_at = max(self._timed_at, arrival.sent_at)
-        if previous and self.growth.limited_at == -inf:
-            self.growth.observe(Span(previous, arrival))
+        if previous:
+            residue_s = self._residue_s
+            empty_rtt_s = path.least_rtt_s + residue_s
+            is_cut = bool(self._sharing or (trial and arrival.sent_at > trial.began))
+            path.note_emptiness(previous, residue_s)
+            path.crowding.observe(arrival, is_cut, empty_rtt_s, self._pacer.batch_s, self.growth.peak_bps)
+            if self.growth.limited_at == -inf:
+                self.growth.observe(Span(previous, arrival))
         if path.queued and path.queued.first.sent_at < self._settled_at:
             path.queued = Span(arrival, arrival)
         if path.lossy and path.lossy.first.sent_at < self._cut_at:
             path.lossy = None
         if path.lossy and now < self._excused_until:
             path.excuse_loss(min(path.lossy.loss, self._excused_loss), self._excused_packets)
-        if path.crowding.seen_at == arrival.sent_at and self._may_share(now):
-            link_bps = max(self.growth.peak_bps, path.crowding.clear_bps)
-            self._sharing = Sharing(
-                path, link_bps / 2, link_bps, trial.suspect.last.rtt_s if trial else path.rtt_s, now
-            )
-            self._trial, self._cut_at, self.watched = None, now, path
-        elif trial:
-            if path is trial.witness and trial.observe(arrival):
-                self._conclude(trial, arrival, now)
-        elif sharing:
-            if path is sharing.witness and previous:
-                sharing.observe(arrival, previous, now)
-            self._cut_at = max(self._cut_at, sharing.pulsed_until)
-            # The other flow's own overshoot lasts about a round trip.
-            is_lasting = path.lossy is not None and path.lossy.sending_s > 2 * path.rtt_s
-            self._share(sharing, is_lasting and path.is_flooded(8 * _FLOOD_PACKETS), now)
-        elif not self._held_bps:
-            self._examine(path, margin_s, now)
 
-    def _may_share(self, now: float) -> bool:
-        return now >= self._share_at and not (self._sharing or self._held_bps or self.is_held_up(now))
+    def _is_crowded(self, path: Path, now: float) -> bool:
+        is_news = path.latest is not None and path.crowding.seen_at == path.latest.sent_at
+        return is_news and now >= self._share_at and not self.is_held_up(now)
 
     def _examine(self, path: Path, margin_s: float, now: float) -> None:
         is_held_up = self.is_held_up(now)
@@ -157,7 +161,7 @@ class Controller:
             self.watched = path
         if (span := path.standing_queue()) and _may_be_ours(span, path.floor_s, is_held_up):
             self._trial, self.watched = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up), path
-        elif path is self.watched and self._may_share(now) and (span := path.brimming()):
+        elif path is self.watched and now >= self._share_at and not is_held_up and (span := path.brimming()):
             path.usual_loss, path.floor_s, path.emptied = path.bare_loss, path.least_rtt_s, span.last
             self._trial = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up)
             self._trial.is_decisive = True
@@ -232,7 +236,11 @@ class Controller:
             now + CALM_S,
         )
 
-    def _share(self, sharing: Sharing, is_flooded: bool, now: float) -> None:
+    def _share(self, sharing: Sharing, path: Path, now: float) -> None:
+        self._cut_at = max(self._cut_at, sharing.pulsed_until)
+        # The other flow's own overshoot lasts about a round trip.
+        is_lasting = path.lossy is not None and path.lossy.sending_s > 2 * path.rtt_s
+        is_flooded = is_lasting and path.is_flooded(8 * _FLOOD_PACKETS)
         usable_bps = max(LARGEST_RISE * self.growth.sent_bps, self.rate_bps)
         self.rate_bps = sharing.fair_bps = self._bounded(min(sharing.fair_bps, usable_bps))
         if not (sharing.is_over or is_flooded):
