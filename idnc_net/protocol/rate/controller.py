@@ -117,7 +117,7 @@ class Controller:
             self._share(sharing, path, now)
         elif self._held_bps:
             return
-        elif path is self.watched and self._is_crowded(path, now):
+        elif path.crowding.seen_at == arrival.sent_at and self._may_share(path, now):
             peak_bps = self.growth.peak_bps  # which the other flow may have held down
             link_bps = max(peak_bps, min(2 * peak_bps, path.crowding.clear_bps))
             full_rtt_s = trial.suspect.last.rtt_s if trial else path.rtt_s
@@ -144,6 +144,7 @@ class Controller:
             path.crowding.observe(arrival, is_cut, empty_rtt_s, self._pacer.batch_s, self.growth.peak_bps)
             if self.growth.limited_at == -inf:
                 self.growth.observe(Span(previous, arrival))
+                path.emptied = arrival  # a span over the first steep growth would tell nothing of the rate
         if path.queued and path.queued.first.sent_at < self._settled_at:
             path.queued = Span(arrival, arrival)
         if path.lossy and path.lossy.first.sent_at < self._cut_at:
@@ -151,9 +152,8 @@ class Controller:
         if path.lossy and now < self._excused_until:
             path.excuse_loss(min(path.lossy.loss, self._excused_loss), self._excused_packets)
 
-    def _is_crowded(self, path: Path, now: float) -> bool:
-        is_news = path.latest is not None and path.crowding.seen_at == path.latest.sent_at
-        return is_news and now >= self._share_at and not self.is_held_up(now)
+    def _may_share(self, path: Path, now: float) -> bool:
+        return path is self.watched and now >= self._share_at and not self.is_held_up(now)
 
     def _examine(self, path: Path, margin_s: float, now: float) -> None:
         is_held_up = self.is_held_up(now)
@@ -161,7 +161,7 @@ class Controller:
             self.watched = path
         if (span := path.standing_queue()) and _may_be_ours(span, path.floor_s, is_held_up):
             self._trial, self.watched = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up), path
-        elif path is self.watched and now >= self._share_at and not is_held_up and (span := path.brimming()):
+        elif self._may_share(path, now) and (span := path.brimming()):
             path.usual_loss, path.floor_s, path.emptied = path.bare_loss, path.least_rtt_s, span.last
             self._trial = QueueTrial(path, span, self.rate_bps, margin_s, now, is_held_up)
             self._trial.is_decisive = True

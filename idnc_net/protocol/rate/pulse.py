@@ -18,7 +18,7 @@ PLAIN_LOAD, LEAST_GAIN = 1.25, 1.09
 MEASURED_HALF = 0.6
 """A pulse overstates the share by about a fifth."""
 
-_RISE_S, _BEHIND_S = 0.002, 0.005
+_RISE_S, _BEHIND_S, _CRAMPED = 0.002, 0.005, 0.9
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,12 +77,15 @@ class Pulse:
         has_gained = self.load <= PLAIN_LOAD or self.carried_bps >= LEAST_GAIN * self.base_bps
         return is_ours and not (has_gained or self.is_swamped)
 
-    def is_felt(self, quiet_s: float) -> bool:
+    def is_felt(self, quiet_s: float, peak_bps: float) -> bool:
         """It overflowed, or it lengthened the queue. If that had stayed below `quiet_s`, it must do so plainly."""
         path, span = self.path, self.span
         calm_s = self.calm_s or span.first.rtt_s
         if not self.is_long and calm_s < quiet_s:
-            return not self.was_clear and self.load > PLAIN_LOAD
+            # A flow that keeps little queue, as BBR does, still leaves a pulse less than the link used to carry.
+            has_risen = span.last.rtt_s > calm_s + _RISE_S + 2 * path.noise_s
+            is_held_back = has_risen and (span.last.rtt_s > quiet_s or self.load > LEAST_GAIN)
+            return (is_held_back and self.carried_bps < _CRAMPED * peak_bps) or self.load > PLAIN_LOAD
         expected, run = path.bare_loss * span.offered, path.loss_run
         if span.lost >= expected + 2 * run + 2 * sqrt(expected * (2 * run - 1)):
             return True

@@ -12,10 +12,12 @@ from __future__ import annotations
 from math import inf
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
+from idnc_net.protocol.rate.growth import CALM_S
 from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
 from idnc_net.protocol.rate.pulse import LEAST_GAIN, MEASURED_HALF, PLAIN_LOAD, PULSE_S, Pulse
 
 _SHARE, _PULSE_GAIN, _STRONG_GAIN = 0.5, 1.9, 5.0
+_HALF_OF_LINK = 0.56  # of what a strong pulse gets, since the other flow keeps a part even then
 _PULSE_PACKETS, _PULSE_REPORTS = 16, 3
 _LONG_S = 0.04
 _PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
@@ -36,7 +38,7 @@ class Sharing:
         is_crowded = witness.floor_s > witness.least_rtt_s + PULSE_S
         self.fair_bps = limit_bps if is_crowded else min(limit_bps, _SHARE * max(limit_bps, peak_bps))
         self.is_over = self._is_in_doubt = self._is_link_known = False
-        self._limit_bps, self._gain = limit_bps, _PULSE_GAIN
+        self._limit_bps, self._peak_bps, self._gain, self._queued_at = limit_bps, peak_bps, _PULSE_GAIN, now
         self._is_small = is_crowded
         """Our share may be so small that an ordinary pulse would be lost among the other flow's own swings."""
         self.own_bps = 0.0
@@ -118,7 +120,10 @@ class Sharing:
             self._next_at = now + max(length_s + _SETTLING_S / 2, 2 * witness.rtt_s)
 
     def _learn(self, pulse: Pulse) -> None:
-        is_felt = pulse.is_felt(self._quiet_s)
+        # A link that has slowed down is felt too, but only another flow brings a queue back between pulses.
+        now = pulse.span.last.sent_at
+        self._queued_at = self._queued_at if pulse.was_clear and not pulse.is_long else now
+        is_felt = pulse.is_felt(self._quiet_s, self._peak_bps) and now < self._queued_at + CALM_S
         self._clean_pulses = 0 if is_felt else self._clean_pulses + 1
         self._futile_pulses = self._futile_pulses + 1 if pulse.is_futile else 0
         self.is_over = self._clean_pulses >= self._enough_clean_pulses(pulse) and not self._is_seen
@@ -131,8 +136,10 @@ class Sharing:
         elif pulse.is_long and not self.is_over:
             self._step_to_half(pulse)
         elif not pulse.is_long and pulse.gain == _STRONG_GAIN:
-            self._is_link_known = _SHARE * pulse.carried_bps < PLAIN_LOAD * self.fair_bps
-            self.fair_bps = max(self.fair_bps, _SHARE * pulse.carried_bps)
+            half_bps = _HALF_OF_LINK * pulse.carried_bps
+            self._is_link_known = half_bps < PLAIN_LOAD * self.fair_bps
+            if pulse.carried_bps > LEAST_GAIN * self.witness.crowding.clear_bps:
+                self.fair_bps = max(self.fair_bps, half_bps)
         self._felt_pulses += is_felt
 
     def _enough_clean_pulses(self, pulse: Pulse) -> int:
@@ -148,6 +155,7 @@ class Sharing:
         # A swamped pulse leads to a cut only if the next one agrees.
         self._is_in_doubt = pulse.is_swamped and step < 1 and not self._is_in_doubt
         if not self._is_in_doubt:
-            self.fair_bps = min(step * self.fair_bps, self._link_bps)
+            known_bps = min(self._peak_bps, self.witness.crowding.clear_bps)  # the link has carried so much
+            self.fair_bps = min(max(step * self.fair_bps, _SHARE * known_bps), self._link_bps)
             is_room_left = _FAR * self._limit_bps < self.fair_bps < self._link_bps / _STRONG_GAIN
             self._is_small = step > _FAR and is_room_left

@@ -68,6 +68,12 @@ def test_jitter_beacons_and_bursts_are_not_taken_for_another_flow_for_long(seed)
     assert not generate(seed).has_competitor and measure(generate(seed), seed).share > 0.9
 
 
+def test_jitter_with_loss_is_no_full_buffer_while_no_limit_is_known():
+    case = Case(receivers=8, rate_bps=425e6, slow_ports=5, queue_s=0.0446, rtt_s=0.00176, jitter_s=0.0287)
+    room = build(replace(case, loss=0.054, burst=3), seed=30025)
+    assert pace_between(room, 1.5, 1.7) > 200e6
+
+
 def test_pulses_do_not_keep_flooding_a_link_that_is_all_ours():
     assert measure(generate(6106), 6106).waste < 0.25
 

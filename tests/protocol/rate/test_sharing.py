@@ -31,14 +31,19 @@ def share(pulses, calm_s, peak_bps=20e6):
     return sharing
 
 
+@pytest.mark.parametrize(("rtt_s", "is_over"), [(EMPTY_S, True), (FULL_S, False)])
+def test_a_pulse_that_fills_the_buffer_below_the_known_rate_shows_a_flow_that_keeps_no_queue(rtt_s, is_over):
+    assert share([(rtt_s, 0)] * 4, calm_s=EMPTY_S).is_over is is_over
+
+
 @pytest.mark.parametrize(("calm_s", "is_over"), [(EMPTY_S, True), (FULL_S, False)])
-def test_pulses_that_overflow_show_only_a_slower_link_unless_a_queue_stands_between_them(calm_s, is_over):
-    assert share([(FULL_S, 0.25)] * 6, calm_s).is_over is is_over
+def test_in_the_long_run_pulses_that_overflow_with_no_queue_between_them_show_a_slower_link(calm_s, is_over):
+    assert share([(FULL_S, 0.25)] * 15, calm_s).is_over is is_over
 
 
 @pytest.mark.parametrize("peak_bps", [5e6, 12e6, 20e6])
 def test_half_of_the_link_is_found_though_the_other_flow_had_hidden_its_size(peak_bps):
-    assert share([(FULL_S, 0.15)] * 6, FULL_S, peak_bps).fair_bps == pytest.approx(10e6, rel=0.1)
+    assert 10e6 <= share([(FULL_S, 0.15)] * 6, FULL_S, peak_bps).fair_bps < 12e6
 
 
 @pytest.mark.parametrize(("futile", "is_over"), [(1, False), (2, True)])
