@@ -1,4 +1,4 @@
-from idnc_net.cli.app import main
+from idnc_net.cli.app import run_as_process
 
 if __name__ == "__main__":
-    main()
+    run_as_process()

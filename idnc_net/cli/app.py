@@ -9,6 +9,25 @@ import sys
 INTERRUPTED = 130
 
 
+def run_as_process() -> None:
+    """A receiver ends without taking the interpreter apart, which would hold up others that share its host."""
+    try:
+        main()
+    except SystemExit as ending:
+        if sys.argv[1:2] == ["receive"] and isinstance(ending.code, int) and _flush():
+            os._exit(ending.code)
+        raise
+
+
+def _flush() -> bool:
+    try:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+    except (OSError, ValueError):
+        return False
+    return True
+
+
 def main() -> None:
     try:
         status = _run_interruptibly()

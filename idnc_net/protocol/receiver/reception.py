@@ -32,7 +32,7 @@ class Reception:
         ring = Ring(window + window // _LANDING_SHARE, order.payload_bytes)
         self.intake = Intake(ring, order.index, window, order.keep, now, Malformed)
         held = held_by_socket(buffer_packets, order.payload_bytes)
-        self.reporter = Reporter(order, self.intake, held, announce.size is not None, now)
+        self.reporter = Reporter(order, self.intake, held, announce.size, now)
         self._order, self._read_at = order, now
         self._skip, self._output = order.skip, output
         self._unwrapper: Unwrapper | None = None

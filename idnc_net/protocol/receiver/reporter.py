@@ -32,7 +32,10 @@ _WRAP = 1 << 32
 
 
 class Reporter:
-    def __init__(self, order: Order, intake: Intake, buffer_packets: int, is_file: bool, now: float) -> None:
+    def __init__(
+        self, order: Order, intake: Intake, buffer_packets: int, size: int | None, now: float
+    ) -> None:
+        """`size` is that of a file."""
         self.reported_at = now
         self._order, self._intake = order, intake
         self._slot_s, self._clocked = 0.0, (0, now)
@@ -53,7 +56,8 @@ class Reporter:
         self._asked_at = now if order.group_size <= _SMALL_GROUP else -inf
         self._began, crowding = now, max(1, order.group_size / _SMALL_GROUP - 1)
         self._longest_rest_s = min(_LONGEST_CROWD_REST_S, crowding * _LONGEST_REST_S)
-        self._first_rest_s = _FIRST_REST_S if is_file and crowding > 1 else 0.0
+        self._last_index = inf if size is None else order.index + (size - order.offset) / order.payload_bytes
+        self._first_rest_s = _FIRST_REST_S if size is not None and crowding > 1 else 0.0
         """Until the pace is known. A crowd that shares a host would else spend its first second on waking up."""
 
     def loss(self, unaddressed: int) -> float:
@@ -143,8 +147,9 @@ class Reporter:
             return self._first_rest_s
         if intake.serial - intake.idle_serial < BULK_SERIALS or now < intake.alert_until:
             return 0.0
-        # In a young pass the rate may leap, and a long rest would overflow the socket.
-        longest_s = min(self._longest_rest_s, max(_LONGEST_REST_S, (now - self._began) / 3))
+        # In a young pass the rate may leap and overflow the socket. At a file's end the last repairs would wait.
+        left_s = (self._last_index - intake.head) * self._slot_s if self._slot_s else inf
+        longest_s = min(self._longest_rest_s, max(_LONGEST_REST_S, min(left_s, (now - self._began) / 3)))
         if now - self._asked_at < _WATCHED_S:
             longest_s = BULK_GAP_S
         wanted_s = min(

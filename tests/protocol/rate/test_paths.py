@@ -126,6 +126,19 @@ def test_a_crowd_does_not_wake_for_each_of_a_files_first_batches():
     assert 0 < len(set(wakes)) < 8
 
 
+def test_a_crowd_wakes_often_again_towards_a_files_end():
+    room, gaps_s = (
+        build(Case(receivers=100, rate_bps=20e6, loss=0.02), seed=1, size=3_000_000, rate_bps=19e6),
+        [],
+    )
+    room.run(0)
+    machine = room.receivers[0].machine
+    for packets in (1500, 2120):
+        room.clock.run(5, lambda packets=packets: machine._current and machine._current.intake.head > packets)
+        gaps_s.append(machine._current.reporter.rest_s(room.clock.now))
+    assert gaps_s[0] > 0.15 and gaps_s[1] <= 0.04
+
+
 def test_reports_stay_bounded_at_a_high_rate():
     room = build(Case(receivers=20, rate_bps=400e6, loss=0.01, buffer_bytes=200_000), 1, rate_bps=390e6)
     room.run(0.2)
