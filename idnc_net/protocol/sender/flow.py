@@ -42,7 +42,7 @@ class Flow:
         """The receivers for which the sender is waiting."""
         self._rows, self._window, self._lockstep = rows, window, lockstep
         self._first_serial, self._on_the_way, self._unreported = first_serial, 0, 0
-        self._is_opening, self._does_wait = True, waits
+        self._is_opening, self._does_wait, self._do_sockets_differ = True, waits, False
         self._review_at = self._waiting_since = self._ask_at = 0.0
         self._waits: defaultdict[Row, float] = defaultdict(float)
 
@@ -57,7 +57,9 @@ class Flow:
         elif self._lockstep:
             self.serial_limit = self.reported_serial + 1
         else:
-            limit = max(min(map(_SOCKET_LIMIT, rows)), self.reported_serial + self._unreported)
+            limit = self.reported_serial + max(self.burst_packets, self._unreported)
+            if self._do_sockets_differ:
+                limit = max(limit, min(map(_SOCKET_LIMIT, rows)))
             # At first nothing is known of the path, and it may carry a hundredth of the rate.
             opening = (
                 self._first_serial
@@ -113,7 +115,8 @@ class Flow:
         self.rtt_s = max(row.path.rtt_s for row in self._rows)
         floor_s = max(min(row.path.floor_s, row.path.rtt_s) for row in self._rows)
         self._on_the_way = ceil(1.5 * max(0.0, floor_s - _HOSTS_S, self.rtt_s - _SENDING_S) * packets_per_s)
-        self.burst_packets = min(row.buffer_packets for row in self._rows)
+        sizes = {row.buffer_packets for row in self._rows}
+        self.burst_packets, self._do_sockets_differ = min(sizes), len(sizes) > 1
         thinned, in_a_turn = thinning(size, self._window), ceil(turn_s(size) * packets_per_s)
         self._unreported = 3 * thinned + 2 * in_a_turn  # a lost report or two must not stop a crowd
         self.report_packets = max(thinned, in_a_turn, ceil(BULK_GAP_S * packets_per_s))

@@ -24,6 +24,14 @@ _WRAP = 1 << 32
 
 
 class Row:
+    # A large group's rows are scanned after every batch of reports, and slots are quicker to read.
+    __slots__ = (
+        "_false_gaps", "_gaps", "_recent_lost", "_recent_offered", "address", "buffer_packets", "covered",
+        "erasure", "fed_at", "flights", "forgiven", "held", "kept", "limit", "next", "offered", "overflows",
+        "path", "received", "serial", "slot", "socket_limit", "start", "tally", "unaddressed",
+        "unaddressed_count", "unanswered", "unusable", "wants",
+    )  # fmt: skip
+
     def __init__(self, slot: int, start: int, serial: int, buffer_packets: int, now: float) -> None:
         self.slot, self.buffer_packets, self.path = slot, buffer_packets, Path()
         self.start = self.next = self.covered = start
