@@ -38,6 +38,7 @@ from idnc_net.protocol.settings import DEFAULT_TIMEOUT_S, ReceiverSettings
 from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.buffers import Batch, Landing
 from idnc_net.protocol.wire.codec import Header, read_header
+from idnc_net.protocol.wire.limits import STANDARD_DATAGRAM
 from idnc_net.protocol.wire.messages import (
     Bye,
     Ending,
@@ -141,10 +142,11 @@ class Receiver:
                     current.take_in(item, arrived)
                     link.heard_at = arrived
             except Malformed as error:
+                reason = "too long" if error.reason == "corrupted" and self._was_cut(item) else error.reason
                 # While it moves between multicast and unicast, it hears much twice.
-                self._dropped[error.reason] += error.reason != "stale" or tether.codec is None
+                self._dropped[reason] += reason != "stale" or tether.codec is None
                 if self.link is None and not self._settings.senders:
-                    self._discovery.refused(error.reason, address)
+                    self._discovery.refused(reason, address)
         return current.reporter.rest_s(arrived) if (current := self._current) else 0.0
 
     def read(self, now: float) -> memoryview | None:
@@ -255,6 +257,10 @@ class Receiver:
         seconds = self._now - self._began if self._reception else 0.0
         own = Facts(outcome, self._cause, seconds, dict(+self._dropped), self._settings.buffer_bytes, path)
         return summarize(link, output, self._reception, self.tether.offer, own)
+
+    def _was_cut(self, item: object) -> bool:
+        """The driver may cut short a datagram that is longer than its interface carries."""
+        return isinstance(item, bytes) and len(item) > max(STANDARD_DATAGRAM, self._settings.datagram_bytes)
 
     def _enter(self, state: State) -> None:
         assert state in TRANSITIONS[self.state], f"{self.state} to {state}"
