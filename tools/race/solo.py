@@ -97,8 +97,10 @@ def rate() -> Iterator[Figures]:
                 yield {"bottleneck": where, **bottleneck.watch(3)}
 
 
-def _beside_tcp(where: str, buffer_ms: int, algorithm: str, first: str) -> Figures:
+def _beside_tcp(where: str, round_trip_ms: int, buffer_ms: int, algorithm: str, first: str) -> Figures:
     with Lan(2) as lan:
+        if round_trip_ms:
+            lan.delay(round_trip_ms)
         bottleneck = _Bottleneck(lan, where)
         bottleneck.limit(20, buffer_ms)
         sink = lan.spawn(1, [sys.executable, "-c", _TCP_SINK], stdout=PIPE)
@@ -111,15 +113,16 @@ def _beside_tcp(where: str, buffer_ms: int, algorithm: str, first: str) -> Figur
         time.sleep(2)
         used = bottleneck.watch(14.5)["used"]
         share = float(sink.communicate(timeout=60)[0]) * _TCP_FRAME / 20
-    about = {"bottleneck": where, "buffer_ms": buffer_ms, "tcp": algorithm, "first": first}
-    return {**about, "tcp_share": round(share, 2), "idnc_share": round(used - share, 2)}
+    about = {"bottleneck": where, "round_trip_ms": round_trip_ms, "buffer_ms": buffer_ms, "tcp": algorithm}
+    return {**about, "first": first, "tcp_share": round(share, 2), "idnc_share": round(used - share, 2)}
 
 
 def tcp() -> Iterator[Figures]:
     """A link of 20 Mbit/s and 2% loss. The runs take little processor time, so several go side by side."""
     available = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
     algorithms = [name for name in ("cubic", "bbr") if name in available]
-    runs = list(product(("port", "sender"), (4, 30, 300), algorithms, ("idnc", "tcp")))
+    links = [("port", 0), ("sender", 0), ("port", 30), ("port", 80)]
+    runs = [(*link, *rest) for link in links for rest in product((4, 30, 300), algorithms, ("idnc", "tcp"))]
     with ProcessPoolExecutor(3) as pool:
         yield from pool.map(_beside_tcp, *zip(*runs, strict=True))
 
