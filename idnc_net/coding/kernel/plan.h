@@ -4,6 +4,7 @@
 #include "matrix.h"
 
 #define MAX_NEED (1 << 20)
+#define BLOCK 16
 
 typedef struct {
     int receivers, columns;        /* only the packets that somebody wants are columns */
@@ -13,6 +14,7 @@ typedef struct {
     int *row_items, *column_items;
     int *unknown, *served;         /* for each receiver, of the XOR being built: how many it lacks, and which last */
     int64_t *priority, *gain;
+    int64_t *ceiling;              /* for each block of columns: no gain in it is higher */
 } Plan;
 
 static int index_cells(Plan *p, const Matrix *m, Pool *pool) {
@@ -27,6 +29,7 @@ static int index_cells(Plan *p, const Matrix *m, Pool *pool) {
     for (int k = 0; k < 4; k++) *by_receiver[k] = take_zeroed(pool, m->receivers, sizeof(int));
     p->row_items = take(pool, cells, sizeof(int)), p->column_items = take(pool, cells, sizeof(int));
     p->priority = take(pool, m->receivers, sizeof(int64_t)), p->gain = take(pool, m->packets, sizeof(int64_t));
+    p->ceiling = take(pool, m->packets / BLOCK + 1, sizeof(int64_t));
     if (pool->failed) return -1;
     for (int j = 0, at = 0; j < m->packets; j++) {
         if (!column_of[j]) continue;
@@ -51,6 +54,28 @@ static void add_to_gains(Plan *p, int receiver, int64_t amount) {
     for (int k = 0; k < p->row_size[receiver]; k++) p->gain[columns[k]] += amount;
 }
 
+/* A receiver that lacks two packets of the XOR can lose nothing more, so the gains of its columns rise again. */
+static void give_up(Plan *p, int receiver) {
+    const int *columns = p->row_items + p->row_start[receiver];
+    add_to_gains(p, receiver, p->priority[receiver]);
+    for (int k = 0; k < p->row_size[receiver]; k++) p->ceiling[columns[k] / BLOCK] = INT64_MAX;
+}
+
+/* The first column with the greatest gain, or -1 if none has any. */
+static int best_column(Plan *p, int oldest) {
+    int64_t best = 0;
+    int column = -1;
+    for (int block = oldest / BLOCK; block * BLOCK < p->columns; block++) {
+        if (p->ceiling[block] <= best) continue;
+        int first = block * BLOCK, end = first + BLOCK < p->columns ? first + BLOCK : p->columns;
+        int64_t most = 0;
+        for (int c = first; c < end; c++) most = p->gain[c] > most ? p->gain[c] : most;
+        if ((p->ceiling[block] = most) <= best) continue;
+        for (best = most, column = first; p->gain[column] != most;) column++;
+    }
+    return column;
+}
+
 static void strike(int *items, int *size, int item) {
     int k = 0;
     while (items[k] != item) k++;
@@ -66,18 +91,17 @@ static int next_xor(Plan *p, Matrix *m, int column, int longest, int *packets) {
         int64_t whole = need < MAX_NEED ? (int64_t)need : MAX_NEED;
         add_to_gains(p, i, p->priority[i] = whole * whole);
     }
+    for (int block = 0; block * BLOCK < p->columns; block++) p->ceiling[block] = INT64_MAX;
     while (column >= 0) {
         packets[count++] = p->packet[column];
         for (int k = 0; k < p->column_size[column]; k++) {
             int i = p->column_items[p->column_start[column] + k];
-            if (++p->unknown[i] <= 2) add_to_gains(p, i, p->unknown[i] == 1 ? -2 * p->priority[i] : p->priority[i]);
+            if (++p->unknown[i] == 1) add_to_gains(p, i, -2 * p->priority[i]);
+            if (p->unknown[i] == 2) give_up(p, i);
             p->served[i] = column;
         }
         p->gain[column] = INT64_MIN / 2;
-        int64_t best = 0;
-        column = -1;
-        for (int c = oldest; count < longest && c < p->columns; c++)
-            if (p->gain[c] > best) best = p->gain[c], column = c;
+        column = count < longest ? best_column(p, oldest) : -1;
     }
     for (int i = 0; i < p->receivers; i++) {
         if (p->unknown[i] != 1) continue;

@@ -19,6 +19,7 @@ _GATHER_S, _GATHER_PACKETS = (
     40,
 )  # the switch hands a group its datagrams in batches, for the same reason
 _TIMER_SLACK_S = 0.0002
+_LATE_S = 1.5  # when a TCP flow starts, if it is not there first
 _STOCK_BUFFER_BYTES, _AMPLE_BUFFER_BYTES = 425_984, 8 << 20
 
 
@@ -170,9 +171,9 @@ def _joined(bottleneck: Impairment, air: Impairment) -> Impairment:
 def measure(case: Case, seed: int) -> Figures:
     room, random = build(case, seed), Random(seed)
     clock, sender, limit_s = room.clock, room.senders[0], 5 * case.seconds + 30
-    competitor = TcpFlow(clock, room.receivers[0].inward if case.slow_ports else sender.outward, case.rtt_s)
+    competitor = _competitor(room, case)
     if case.has_competitor:
-        clock.at(random.choice([0.0, 1.5]), competitor.start)
+        clock.at(random.choice([0.0, _LATE_S]), competitor.start)
     room.run(0)
     clock.run(limit_s, lambda: sender.machine.started)
     began, reports, competed_bytes = clock.now, sender.feedback_count, competitor.delivered_bytes
@@ -191,3 +192,21 @@ def measure(case: Case, seed: int) -> Figures:
         reports_per_s=(sender.feedback_count - reports) / seconds,
         competitor_share=8 * (competitor.delivered_bytes - competed_bytes) / seconds / case.rate_bps,
     )
+
+
+def lasting_shares(case: Case, seed: int, is_tcp_first: bool, seconds: float = 30.0) -> tuple[float, float]:
+    """Of the bottleneck: our new packets, without repairs, and a TCP flow. The first fifth is left out."""
+    room = build(case, seed, size=round(1.1 * seconds * case.rate_bps / 8))
+    sender, competitor = room.senders[0].machine, _competitor(room, case)
+    room.clock.at(0.0 if is_tcp_first else _LATE_S, competitor.start)
+    room.run(seconds / 5)
+    packets, competed_bytes = sender.result().packets, competitor.delivered_bytes
+    room.run(seconds)
+    link_bytes = 0.8 * seconds * case.rate_bps / 8
+    own_bytes = (sender.result().packets - packets) * _WIRE_BYTES
+    return own_bytes / link_bytes, (competitor.delivered_bytes - competed_bytes) / link_bytes
+
+
+def _competitor(room: Room, case: Case) -> TcpFlow:
+    wire = room.receivers[0].inward if case.slow_ports else room.senders[0].outward
+    return TcpFlow(room.clock, wire, case.rtt_s)

@@ -9,6 +9,7 @@ from math import inf, log, sqrt
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
 from idnc_net.protocol.rate.growth import CALM_S, NEAR, Growth
+from idnc_net.protocol.rate.lookout import Lookout
 from idnc_net.protocol.rate.pacer import Pacer
 from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
 from idnc_net.protocol.rate.sharing import LARGEST_RISE, Sharing
@@ -21,8 +22,7 @@ _MARGIN_S, _MARGIN_BITS = 0.003, 6 * PACKET_BITS
 _LONG_QUEUE_S, _STALL_S = 0.1, 0.5
 _FALSE_ALARMS = 500
 _FLOOD_PACKETS, _DOUBT_PACKETS = 64, 512
-_RESIDUE_S, _JITTERY_S = 0.0005, 0.005
-_FIRST_SHARING_GAP_S, _LONGEST_SHARING_GAP_S = 1.0, 12.0
+_RESIDUE_S, _SELDOM_S = 0.0005, 0.1
 
 
 def _may_be_ours(queue: Span, floor_s: float, is_held_up: bool) -> bool:
@@ -54,8 +54,7 @@ class Controller:
         """A loss that the latest trial found to be the channel's, and which other paths may then have untried."""
         self._excused_delay_s, self._delay_excused_until = 0.0, -inf
         """The same for a delay above the least."""
-        self._dip_at = self._share_at = sent.at
-        self._sharing_gap_s, self._residue_at = _FIRST_SHARING_GAP_S, -inf
+        self._dip_at, self._lookout = sent.at, Lookout(self.growth, sent.at)
 
     @property
     def is_trying(self) -> bool:
@@ -64,11 +63,6 @@ class Controller:
     @property
     def is_measuring(self) -> bool:
         return bool(self._trial or self._sharing)
-
-    @property
-    def _residue_s(self) -> float:
-        """The most that our own packets wait in an empty queue."""
-        return _RESIDUE_S + self._pacer.batch_s / 2 + PACKET_BITS / self.rate_bps
 
     def is_held_up(self, now: float) -> bool:
         """The host is too busy to keep the pace."""
@@ -82,6 +76,7 @@ class Controller:
         if self.watched is path:
             self.watched = self._trial = self._sharing = None
             self.growth.forget_limit()
+            self._lookout.forget()
 
     def hold(self, rate_bps: float, now: float) -> None:
         """Send at this rate whatever the symptoms, until called with 0."""
@@ -95,15 +90,14 @@ class Controller:
         growth, self._sent = self.growth, sent
         if self._trial and sent.at > self._trial.expires_at:
             self._trial, self._settled_at = None, sent.at
-        steering = self._trial or self._sharing
+        steering, ceiling_bps = self._trial or self._sharing, self._lookout.ceiling_bps(sent.at)
         if growth.is_round_over(sent, reported_serial, self._timed_at, rtt_s):
             is_in_doubt = self._doubted_at >= growth.round.at or (self.watched and self.watched.queued)
             growth.end_round(sent)
-            if not (steering or self._held_bps or is_in_doubt):
-                is_filling = self.watched is not None and self.watched.is_filling
-                self.rate_bps = self._bounded(growth.grow(self.rate_bps, rtt_s, is_filling))
+            if not (steering or self._held_bps or is_in_doubt) and ceiling_bps == inf:
+                self._grow(rtt_s, sent.at)
         self._pacer.rate_bps = self._bounded(
-            self._held_bps or (steering.rate_bps(sent) if steering else self.rate_bps)
+            self._held_bps or (steering.rate_bps(sent) if steering else min(self.rate_bps, ceiling_bps))
         )
         self._pacer.depth_s = growth.safe_depth_s if isinstance(self._trial, LossTrial) else growth.depth_s
 
@@ -118,15 +112,20 @@ class Controller:
         elif self._held_bps:
             return
         elif path.crowding.seen_at == arrival.sent_at and self._may_share(path, now):
-            peak_bps = self.growth.peak_bps  # which the other flow may have held down
-            link_bps = max(peak_bps, min(2 * peak_bps, path.crowding.clear_bps))
             full_rtt_s = trial.suspect.last.rtt_s if trial else path.rtt_s
-            self._sharing = Sharing(path, link_bps / 2, link_bps, full_rtt_s, now)
+            self._sharing = self._lookout.on_crowding(path, full_rtt_s, now)
             self._trial, self._cut_at, self.watched = None, now, path
         elif not trial:
             self._examine(path, margin_s, now)
         elif path is trial.witness and trial.observe(arrival):
-            self._conclude(trial, arrival, now)
+            self._conclude(trial, now)
+
+    def _grow(self, rtt_s: float, now: float) -> None:
+        growth, watched = self.growth, self.watched
+        is_filling = watched is not None and watched.is_filling
+        self.rate_bps = self._bounded(growth.grow(self.rate_bps, rtt_s, is_filling))
+        if watched and is_filling and growth.is_at_sure_limit(self.rate_bps):
+            self._lookout.open_up(watched, min(self.rate_bps, growth.limit_bps), now)
 
     def _measure(self, path: Path, arrival: Arrival, margin_s: float, now: float) -> None:
         """Bring the path's model up to date. A symptom from before the last cut is none."""
@@ -134,16 +133,16 @@ class Controller:
         is_steady = previous is not None and previous.sent_at >= self._settled_at and not self.is_measuring
         is_excused = previous is not None and now < self._delay_excused_until
         excused_s = max(0.0, path.least_rtt_s + self._excused_delay_s - path.floor_s) if is_excused else 0.0
-        path.observe(arrival, margin_s + excused_s, is_steady)
+        batch_s = self._pacer.batch_s
+        path.residue_s = _RESIDUE_S + batch_s / 2 + PACKET_BITS / self.rate_bps
+        step = path.observe(arrival, margin_s + excused_s, is_steady)
         self._timed_at = max(self._timed_at, arrival.sent_at)
-        if previous:
-            residue_s = self._residue_s
-            empty_rtt_s = path.least_rtt_s + residue_s
-            is_cut = bool(self._sharing or (trial and arrival.sent_at > trial.began))
-            path.note_emptiness(previous, residue_s)
-            path.crowding.observe(arrival, is_cut, empty_rtt_s, self._pacer.batch_s, self.growth.peak_bps)
+        if step:
+            if path is self.watched or step.sending_s < _SELDOM_S:
+                is_cut = bool(self._sharing or (trial and arrival.sent_at > trial.began))
+                self._lookout.observe(path, arrival, is_cut, batch_s, now)
             if self.growth.limited_at == -inf:
-                self.growth.observe(Span(previous, arrival))
+                self.growth.observe(step)
                 path.emptied = arrival  # a span over the first steep growth would tell nothing of the rate
         if path.queued and path.queued.first.sent_at < self._settled_at:
             path.queued = Span(arrival, arrival)
@@ -153,7 +152,7 @@ class Controller:
             path.excuse_loss(min(path.lossy.loss, self._excused_loss), self._excused_packets)
 
     def _may_share(self, path: Path, now: float) -> bool:
-        return path is self.watched and now >= self._share_at and not self.is_held_up(now)
+        return path is self.watched and now >= self._lookout.share_at and not self.is_held_up(now)
 
     def _examine(self, path: Path, margin_s: float, now: float) -> None:
         is_held_up = self.is_held_up(now)
@@ -188,7 +187,7 @@ class Controller:
             self._dip_at = now + CALM_S
             self._trial.dip()
 
-    def _conclude(self, trial: QueueTrial | LossTrial, last: Arrival, now: float) -> None:
+    def _conclude(self, trial: QueueTrial | LossTrial, now: float) -> None:
         path, before_bps = trial.witness, self.rate_bps
         self._trial, self._settled_at, self.growth.round, path.queued = None, now, self._sent, None
         was_limited = now - self.growth.limited_at < CALM_S
@@ -201,16 +200,8 @@ class Controller:
             self._excuse_delay(path, now)
         if self.rate_bps < before_bps / NEAR:
             self._cut_at = now
-        # A queue that is still there at the end of a cut, and not for the first time, may be another flow's.
-        residue_s = self._residue_s + path.noise_s * (3 if path.noise_s > _JITTERY_S else 1)
-        is_filled = last.rtt_s > path.least_rtt_s + residue_s
-        is_foreign = isinstance(trial, QueueTrial) and (trial.left > 1 or (trial.is_decisive and is_filled))
-        has_residue, had_residue = was_limited and is_filled, now - self._residue_at < CALM_S
-        self._residue_at = now if has_residue else self._residue_at
-        if (is_foreign or (has_residue and had_residue)) and now >= self._share_at and self._trial is None:
-            limit_bps = max(path.carried_bps, trial.capacity_bps)
-            self._sharing = Sharing(path, limit_bps, self.growth.peak_bps, trial.suspect.last.rtt_s, now)
-            self._cut_at = now
+        if sharing := self._lookout.after_trial(trial, self.rate_bps, was_limited, not self._trial, now):
+            self._sharing, self._cut_at = sharing, now
 
     def _conclude_loss(self, trial: LossTrial, now: float) -> None:
         path, span, self._cut_at = trial.witness, trial.span, now
@@ -247,13 +238,9 @@ class Controller:
             return
         if sharing.is_over:
             self.rate_bps = self._bounded(sharing.own_bps or 2 * sharing.fair_bps)
-        # Jitter leaves a residue too, so each look that finds nobody puts off the next for longer.
-        gap_s = 0.0 if sharing.is_confirmed and not sharing.own_bps else self._sharing_gap_s
-        self._sharing_gap_s = max(_FIRST_SHARING_GAP_S, min(_LONGEST_SHARING_GAP_S, 3 * gap_s))
-        sharing.witness.emptied = sharing.witness.latest
-        sharing.witness.crowding.forget()
+        self._lookout.after_sharing(sharing, now)
         self._excuse_delay(sharing.witness, now)
-        self._sharing, self._share_at, self._settled_at, self._cut_at = None, now + gap_s, now, now
+        self._sharing, self._settled_at, self._cut_at = None, now, now
 
     def _excuse_delay(self, path: Path, now: float) -> None:
         self._excused_delay_s, self._delay_excused_until = path.floor_s - path.least_rtt_s, now + CALM_S

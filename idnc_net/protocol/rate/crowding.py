@@ -14,8 +14,11 @@ from typing import NamedTuple
 from idnc_net.protocol.rate.arrival import Arrival, Span
 from idnc_net.protocol.rate.growth import CALM_S
 
+QUEUE_S = 0.002
+"""A shorter one may be the hosts' own doing."""
+
 _ARRIVALS, _SHORTEST_S = 4, 0.03
-_QUEUE_S, _SLOWER, _DRAINING = 0.002, 0.88, 0.95
+_SLOWER, _DRAINING = 0.88, 0.95
 
 
 class _Look(NamedTuple):
@@ -47,6 +50,11 @@ class Crowding:
     def clear_bps(self) -> float:
         return self._clear.rate_bps
 
+    @property
+    def clear_rtt_s(self) -> float:
+        """Infinite on a path that has always had a queue or jitter."""
+        return self._clear.rtt_s
+
     def observe(
         self, arrival: Arrival, is_cut: bool, empty_rtt_s: float, batch_s: float, peak_bps: float
     ) -> None:
@@ -66,11 +74,11 @@ class Crowding:
             cuts.popleft()
         if is_cut and span.arriving_s > _DRAINING * span.sending_s:
             cuts.append(_Look(now, span.pace_bps, min(rtts_s) - batch_s))
-        if self._clear.rtt_s > empty_rtt_s + _QUEUE_S:  # what seemed clear was a queue that never emptied
+        if self._clear.rtt_s > empty_rtt_s + QUEUE_S:  # what seemed clear was a queue that never emptied
             self._clear = _NEVER_CLEAR
         if max(rtts_s) <= empty_rtt_s and span.delivered_bps > self.clear_bps:
             self._clear = _Look(now, span.delivered_bps, max(rtts_s))
-        slower_bps, queued_s = _SLOWER * min(peak_bps, self.clear_bps), self._clear.rtt_s + _QUEUE_S
+        slower_bps, queued_s = _SLOWER * min(peak_bps, self.clear_bps), self._clear.rtt_s + QUEUE_S
         if any(look.rate_bps < slower_bps and look.rtt_s > queued_s for look in cuts):
             self.seen_at = now
             cuts.clear()

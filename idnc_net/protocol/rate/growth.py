@@ -42,6 +42,9 @@ class Growth:
     def is_near_limit(self, rate_bps: float) -> bool:
         return 1 / NEAR < self.limit_bps / rate_bps < NEAR
 
+    def is_at_sure_limit(self, rate_bps: float) -> bool:
+        return self._is_sure and self.is_near_limit(rate_bps)
+
     def observe(self, step: Span) -> None:
         """What a path did between two reports."""
         if step.offered >= _ROUND_PACKETS / 2:
@@ -65,15 +68,14 @@ class Growth:
 
     def grow(self, rate_bps: float, rtt_s: float, is_filling: bool) -> float:
         """A rate that was not used is not raised. One that seems to fill a well-known queue again only creeps."""
-        if is_filling and self._is_sure and not self.has_overflowed and self.is_near_limit(rate_bps):
+        if is_filling and self.is_at_sure_limit(rate_bps) and not self.has_overflowed:
             return rate_bps * (1 + _CREEP)
         factor = _BOLD_FACTOR if self._is_bold(rtt_s) else 1 + self._step
         rate_bps = max(rate_bps, min(rate_bps * factor, max(2, factor) * self.sent_bps))
         most = (
             _PAST_LIMIT if rate_bps < (_SURE_REACH if self._is_sure else _REACH) * self.limit_bps else _MOST
         )
-        is_near = self._is_sure and self.is_near_limit(rate_bps)
-        self._step = min(_NEAR_LIMIT if is_near else most, self._step * _QUICKENING)
+        self._step = min(_NEAR_LIMIT if self.is_at_sure_limit(rate_bps) else most, self._step * _QUICKENING)
         return rate_bps
 
     def meet_limit(self, rate_bps: float, carried_bps: float, now: float) -> None:

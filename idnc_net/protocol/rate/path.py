@@ -16,7 +16,7 @@ HEAVY_LOSS = 0.3
 
 _FILLING, _BRIMMING_S = 0.3, 0.7
 _STANDING_S, _STANDING_PACKETS = 0.02, 4
-_NOISE_TOLERATED, _NOISE_AVERAGED = 3, 8
+_NOISE_TOLERATED, _NOISE_AVERAGED, _JITTERY_S = 3, 8, 0.005
 _FEWEST_GAPS, _FEWEST_RECEIVED = 4, 16
 _DELIVERY_S = 0.2
 _LOSS_TOLERATED = 0.015
@@ -32,6 +32,8 @@ class Path:
         """Smoothed."""
         self.floor_s = self.least_rtt_s = inf
         """The round trip without a queue of our own, and the least ever."""
+        self.residue_s = 0.0
+        """The most that our own packets wait in an empty queue. It depends on the pace, so the controller sets it."""
         self.noise_s = 0.0
         """The mean fall from one round trip to the next. A queue that builds makes none."""
         self.report_gap_s = 0.0
@@ -52,18 +54,19 @@ class Path:
         self._bare_lost = self._bare_offered = self._usual_lost = self._usual_gaps = 0.0
         self._delivering_since: Arrival | None = None
 
-    def observe(self, arrival: Arrival, margin_s: float, is_steady: bool) -> None:
+    def observe(self, arrival: Arrival, margin_s: float, is_steady: bool) -> Span | None:
+        """Returns the step from the last arrival to this one."""
         previous, self.latest = self.latest, arrival
         if arrival.rtt_s < self.floor_s:
             self.floor_s, self.least_rtt_s = arrival.rtt_s, min(self.least_rtt_s, arrival.rtt_s)
         if previous is None:
             self.rtt_s, self._delivering_since, self.emptied = arrival.rtt_s, arrival, arrival
-            return
+            return None
         step, was_out = Span(previous, arrival), self._is_out
         self._is_out = step.lost > _OUTAGE_PACKETS * (step.gaps > 0) and self._is_outage(step)
         if self._is_out and not was_out:  # that says nothing of the rate, unless it happens again
             self.queued, self.lossy, self._delivering_since = None, None, arrival
-            return
+            return step
         self.report_gap_s += (arrival.sent_at - previous.sent_at - self.report_gap_s) / 4
         since = self._delivering_since or previous
         if arrival.sent_at + arrival.rtt_s >= since.sent_at + since.rtt_s + _DELIVERY_S:
@@ -86,6 +89,19 @@ class Path:
             )
             self.queued = Span(self.queued.first if self.queued and not has_emptied else arrival, arrival)
         self._observe_loss(step)
+        self._observe_emptiness(step)
+        return step
+
+    @property
+    def empty_rtt_s(self) -> float:
+        return self.least_rtt_s + self.residue_s
+
+    @property
+    def is_queued(self) -> bool:
+        """The latest arrival met a queue, however short."""
+        assert self.latest
+        jitter_s = self.noise_s * (_NOISE_TOLERATED if self.noise_s > _JITTERY_S else 1)
+        return self.latest.rtt_s > self.empty_rtt_s + jitter_s
 
     @property
     def carried_bps(self) -> float:
@@ -146,18 +162,6 @@ class Path:
         if loss > self.usual_loss:
             self.usual_loss, self._usual_weight = loss, self._usual_weight or packets
 
-    def note_emptiness(self, previous: Arrival, residue_s: float) -> None:
-        """Whether the latest arrival met a queue. Between two that met none, no other flow had a part in the loss."""
-        assert self.latest
-        is_queued = self.latest.rtt_s > self.least_rtt_s + residue_s + _NOISE_TOLERATED * self.noise_s
-        if not is_queued or self.latest.idles > previous.idles:
-            self.emptied = self.latest
-        if max(previous.rtt_s, self.latest.rtt_s) <= self.least_rtt_s + residue_s:
-            step = Span(previous, self.latest)
-            kept = _LOSS_MEMORY / (_LOSS_MEMORY + step.offered)
-            self._bare_lost = self._bare_lost * kept + step.lost
-            self._bare_offered = self._bare_offered * kept + step.offered
-
     def brimming(self) -> Span | None:
         """A small buffer that stays full: its queue is too short to be a symptom, and its loss has become usual."""
         assert self.latest and self.emptied
@@ -178,6 +182,15 @@ class Path:
         return (
             is_long and step.lost > _OUTAGE_PACKETS * runs and (step.gaps <= runs or step.loss > HEAVY_LOSS)
         )
+
+    def _observe_emptiness(self, step: Span) -> None:
+        """Between two arrivals that met no queue, no other flow had a part in the loss."""
+        if not self.is_queued or step.last.idles > step.first.idles:
+            self.emptied = step.last
+        if max(step.first.rtt_s, step.last.rtt_s) <= self.empty_rtt_s:
+            kept = _LOSS_MEMORY / (_LOSS_MEMORY + step.offered)
+            self._bare_lost = self._bare_lost * kept + step.lost
+            self._bare_offered = self._bare_offered * kept + step.offered
 
     def _observe_loss(self, step: Span) -> None:
         """Page's cumulative sum: a span grows for as long as its loss stays above the usual."""

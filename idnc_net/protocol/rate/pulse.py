@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from math import sqrt
 
-from idnc_net.protocol.rate.arrival import PACKET_BITS, Span
+from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Span
 from idnc_net.protocol.rate.path import Path
 
 PULSE_S = 0.06
@@ -49,7 +49,7 @@ class Pulse:
     def share(self) -> float:
         """Ours, between pulses. The load rises by so much for each `base_bps` that we add."""
         added = (self.span.sent_bps - self.pause.sent_bps) / self.base_bps
-        if self.pause.sending_s <= 0 or added < 0.5:
+        if self.pause.sending_s <= 0 or added < 0.5 or not self.is_behind:
             return (self.load - 1) / (self.gain - 1)
         return (self.load - self.pause.arriving_s / self.pause.sending_s) / added
 
@@ -61,8 +61,12 @@ class Pulse:
     @property
     def is_behind(self) -> bool:
         """A queue that is not ours. A pulse that leaves no trace then only shows how small our share is."""
-        path = self.path
-        return self.is_long and self.span.first.rtt_s > path.least_rtt_s + _BEHIND_S + 3 * path.noise_s
+        return self._is_queued(self.span.first)
+
+    @property
+    def was_full(self) -> bool:
+        """A queue stood before the pause. Otherwise the pulse went partly into room that nobody used."""
+        return self._is_queued(self.pause.first)
 
     @property
     def is_swamped(self) -> bool:
@@ -91,3 +95,6 @@ class Pulse:
             return True
         before_s = span.first.rtt_s + 2 * path.noise_s if self.is_long else calm_s
         return span.last.rtt_s > before_s + _RISE_S + PACKET_BITS / self.base_bps / 2
+
+    def _is_queued(self, arrival: Arrival) -> bool:
+        return self.is_long and arrival.rtt_s > self.path.least_rtt_s + _BEHIND_S + 3 * self.path.noise_s

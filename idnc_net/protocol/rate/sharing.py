@@ -3,8 +3,9 @@
 Such a flow fills any buffer, so neither delay nor loss says how much is ours to take. A pulse does: now and then the
 rate is doubled for a moment. If the pulse passes without a trace, nobody else is there.
 
-On a long path each pulse measures our share, and the rate moves towards half. On a short one it is half of the most
-that the link has carried. While our share may be tiny or the link's size is unknown, the pulses are stronger.
+Behind a long queue each pulse measures our share, and the rate moves towards half. Otherwise it is half of the most
+that the link has carried. While our share may be tiny or the link's size is unknown, the pulses are stronger. On a long
+path they wait for the other flow to recover from the last.
 """
 
 from __future__ import annotations
@@ -12,13 +13,16 @@ from __future__ import annotations
 from math import inf
 
 from idnc_net.protocol.rate.arrival import PACKET_BITS, Arrival, Sent, Span
+from idnc_net.protocol.rate.crowding import QUEUE_S
 from idnc_net.protocol.rate.growth import CALM_S
+from idnc_net.protocol.rate.opening import refill_s
 from idnc_net.protocol.rate.path import HEAVY_LOSS, Path
 from idnc_net.protocol.rate.pulse import LEAST_GAIN, MEASURED_HALF, PLAIN_LOAD, PULSE_S, Pulse
 
 _SHARE, _PULSE_GAIN, _STRONG_GAIN = 0.5, 1.9, 5.0
 _HALF_OF_LINK = 0.56  # of what a strong pulse gets, since the other flow keeps a part even then
-_PULSE_PACKETS, _PULSE_REPORTS = 16, 3
+_WARY_HALF = 0.4  # of a link whose queue the pause has emptied, where a pulse understates the share
+_PULSE_PACKETS, _PULSE_REPORTS, _SURE_PULSES = 16, 3, 3
 _LONG_S = 0.04
 _PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
 _LARGEST_CUT, LARGEST_RISE, _SMOOTHING, _FAR = 2.0, 4.0, 0.7, 1.5
@@ -39,6 +43,8 @@ class Sharing:
         self.fair_bps = limit_bps if is_crowded else min(limit_bps, _SHARE * max(limit_bps, peak_bps))
         self.is_over = self._is_in_doubt = self._is_link_known = False
         self._limit_bps, self._peak_bps, self._gain, self._queued_at = limit_bps, peak_bps, _PULSE_GAIN, now
+        self._yielded_at = now if witness.crowding.seen_at > now - _ABSENCE_S else -inf
+        """When the other flow last met a full link."""
         self._is_small = is_crowded
         """Our share may be so small that an ordinary pulse would be lost among the other flow's own swings."""
         self.own_bps = 0.0
@@ -76,7 +82,7 @@ class Sharing:
         self._next_at = self._calm_from + _SETTLING_S
 
     def rate_bps(self, sent: Sent) -> float:
-        if self._is_judged and sent.at >= self._next_at:
+        if self._is_judged and sent.at >= self._next_at and not self._is_refilling(sent.at):
             self._start_pulse(sent.at)
         if sent.at < self._began:
             return self.fair_bps / 8
@@ -95,11 +101,17 @@ class Sharing:
             if (span := self.witness.lossy) and span.offered > 4 * _PULSE_PACKETS and span.loss < HEAVY_LOSS:
                 self.witness.learn_loss(span, 16 * span.offered)  # no trial could tell whose it is
 
+    def _is_refilling(self, now: float) -> bool:
+        """Until the other flow has made a queue again, a pulse would only hold it down."""
+        latest, rtt_s = self.witness.latest, self.witness.least_rtt_s
+        is_clear = latest is not None and latest.rtt_s <= rtt_s + QUEUE_S
+        return is_clear and now < self._yielded_at + refill_s(self.fair_bps / 2, rtt_s)
+
     def _start_pulse(self, now: float) -> None:
         witness, packets_s = self.witness, _PULSE_PACKETS * PACKET_BITS / (2 * self.fair_bps)
         length_s = max(PULSE_S, packets_s, _PULSE_REPORTS * witness.report_gap_s)
         self._is_long = witness.rtt_s > max(_LONG_S, length_s / _PULSE_REPORTS)
-        is_strong = self._is_small if self._is_long else self.is_confirmed and not self._is_link_known
+        is_strong = (self._is_small and self._is_long) or (self.is_confirmed and not self._is_link_known)
         self._gain = _STRONG_GAIN if is_strong else _PULSE_GAIN
         self._paused_at, self._began = now, now + length_s * self._is_long
         self._ends_at, self._span, self._is_judged = self._began + length_s, None, False
@@ -129,18 +141,29 @@ class Sharing:
         self.is_over = self._clean_pulses >= self._enough_clean_pulses(pulse) and not self._is_seen
         if pulse.load > _FAR and not pulse.is_swamped:  # the others offered no more than the link carries
             self._link_bps = pulse.span.sent_bps / (pulse.load - 1)
-        # On a short path, a flow that is known to be there can spoil a pulse or two.
-        if self._futile_pulses >= (1 if pulse.is_long else 1 + self.is_confirmed + self._is_seen):
+        if self._futile_pulses > self._spoilt_pulses(pulse):
             self.own_bps = min(self.fair_bps, LEAST_GAIN * pulse.carried_bps)
             self.is_over, self.witness.floor_s = True, self.witness.least_rtt_s
-        elif pulse.is_long and not self.is_over:
+        elif not self.is_over:
+            self._seek_half(pulse)
+        if is_felt:
+            self._felt_pulses, self._yielded_at = self._felt_pulses + 1, now
+
+    def _spoilt_pulses(self, pulse: Pulse) -> int:
+        """A flow that is known to be there can make so many in a row look futile."""
+        return self._felt_pulses >= _SURE_PULSES if pulse.is_long else self.is_confirmed + self._is_seen
+
+    def _seek_half(self, pulse: Pulse) -> None:
+        if pulse.is_behind:
             self._step_to_half(pulse)
-        elif not pulse.is_long and pulse.gain == _STRONG_GAIN:
-            half_bps = _HALF_OF_LINK * pulse.carried_bps
-            self._is_link_known = half_bps < PLAIN_LOAD * self.fair_bps
+            self._is_link_known |= pulse.span.first.rtt_s > self.witness.least_rtt_s + PULSE_S
+        elif pulse.gain == _STRONG_GAIN:
+            half_bps, self._is_small = _HALF_OF_LINK * pulse.carried_bps, False
+            self._is_link_known = half_bps < PLAIN_LOAD * self.fair_bps and not pulse.is_futile
             if pulse.carried_bps > LEAST_GAIN * self.witness.crowding.clear_bps:
                 self.fair_bps = max(self.fair_bps, half_bps)
-        self._felt_pulses += is_felt
+        elif pulse.was_full:
+            self.fair_bps *= max(1.0, min(_LARGEST_CUT, _WARY_HALF / max(0.01, pulse.share)))
 
     def _enough_clean_pulses(self, pulse: Pulse) -> int:
         if pulse.was_clear:

@@ -9,12 +9,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from math import ceil
-from operator import attrgetter
 
 from idnc_net.protocol.cadence import BULK_GAP_S, thinning, turn_s
+from idnc_net.protocol.sender.least import Least
 from idnc_net.protocol.sender.row import Row
 
-_NEXT, _LIMIT, _SERIAL, _SOCKET_LIMIT = map(attrgetter, ("next", "limit", "serial", "socket_limit"))
 _REVIEW_S = 0.05
 _FIRST_PACKETS, _FEWEST_FIRST_PACKETS, _OPENING = 192, 48, 8
 # What waits in a socket is not on the way. So much of the least round trip is spent in the hosts, and so much of the
@@ -45,13 +44,25 @@ class Flow:
         self._is_opening, self._does_wait, self._do_sockets_differ = True, waits, False
         self._review_at = self._waiting_since = self._ask_at = 0.0
         self._waits: defaultdict[Row, float] = defaultdict(float)
+        self._points, self._limits, self._serials, self._socket_limits = Least(), Least(), Least(), Least()
+
+    def note(self, row: Row) -> None:
+        """It has joined or reported."""
+        slot = row.slot
+        self._points.put(slot, row.next)
+        self._limits.put(slot, row.limit)
+        self._serials.put(slot, row.serial)
+        self._socket_limits.put(slot, row.socket_limit)
+
+    def forget(self, row: Row) -> None:
+        for least in (self._points, self._limits, self._serials, self._socket_limits):
+            least.forget(row.slot)
 
     def refresh(self, packets_per_s: float, now: float, has_grown: bool) -> None:
-        rows = self._rows
         if has_grown or now >= self._review_at:
             self._review(packets_per_s, now)
-        self.base, self.reported_serial = min(map(_NEXT, rows)), min(map(_SERIAL, rows))
-        self.index_limit = min(self.base + self._window, min(map(_LIMIT, rows)))
+        self.base, self.reported_serial = self._points.get(), self._serials.get()
+        self.index_limit = min(self.base + self._window, self._limits.get())
         if not self._does_wait:
             self.index_limit = self.serial_limit = 1 << 63
         elif self._lockstep:
@@ -59,7 +70,7 @@ class Flow:
         else:
             limit = self.reported_serial + max(self.burst_packets, self._unreported)
             if self._do_sockets_differ:
-                limit = max(limit, min(map(_SOCKET_LIMIT, rows)))
+                limit = max(limit, self._socket_limits.get())
             # At first nothing is known of the path, and it may carry a hundredth of the rate.
             opening = (
                 self._first_serial

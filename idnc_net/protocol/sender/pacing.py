@@ -55,8 +55,10 @@ class Pacing:
         self.controller, self.comparison = Controller(self._pace, least_bps, first_bps, most_bps, sent), None
         self.controller.regroup(len(self._rows))
 
-    def regroup(self) -> None:
-        self.audience = audience_of(self._rows)
+    def regroup(self, changed: Row) -> None:
+        """That row has come, gone, or taken another path."""
+        if self.audience is not GROUP or changed.address is not None:
+            self.audience = audience_of(self._rows)
         copies_before, self.copies = self.copies, len(self.audience)
         if (
             self.copies != copies_before

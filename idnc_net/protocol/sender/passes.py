@@ -96,23 +96,25 @@ class Pass:
         )
         row.address, self._latest_start = address, max(start, self._latest_start)
         self.rows.append(row)
+        self.flow.note(row)
         self._has_grown = True
-        self._regroup()
+        self._regroup(row)
         return row
 
     def remove(self, row: Row) -> None:
         self.rows.remove(row)
+        self.flow.forget(row)
         self.pacing.controller.forget(row.path)
         if self.deadline:
             self.deadline.forget(row)
-        self._regroup()
+        self._regroup(row)
 
     def reroute(self, row: Row, address: Address | None) -> None:
         """From now on it gets its own copies at this address, or else the multicast."""
         self.pacing.controller.forget(row.path)
         row.change_path(address)
         self._has_grown = True
-        self._regroup()
+        self._regroup(row)
 
     def report(self, row: Row, report: Report, arrived: float) -> None:
         before, was_fed_at, deadline = row.next, row.fed_at, self.deadline
@@ -123,6 +125,7 @@ class Pass:
                 self.pacing.controller.observe(row.path, arrival, arrived)
             if self.pacing.comparison:
                 self.pacing.comparison.observe(row.path, arrival)
+        self.flow.note(row)
         if deadline:
             deadline.on_report(row, was_fed_at)
         elif row.wants and self._spares.group and self._settings.keep:
@@ -173,8 +176,8 @@ class Pass:
             self._send_spares(first_new, now)
         self._pause(now)
 
-    def _regroup(self) -> None:
-        self.pacing.regroup()
+    def _regroup(self, changed: Row) -> None:
+        self.pacing.regroup(changed)
         self.flow.copies = self.pacing.copies
         self._planner.names_targets = bool(self._tracer or self.deadline) or self.pacing.audience is not GROUP
         self._has_news = True

@@ -20,6 +20,7 @@ from idnc_net.protocol.wire.limits import MAX_RECEIVERS, MAX_REMEMBERED
 from idnc_net.protocol.wire.messages import Malformed, Order, Orders, Reason, Status, Tally, Verdict
 from idnc_net.text import printable
 
+_UNFINISHED = tuple(outcome for outcome in Outcome if outcome.is_final and outcome is not Outcome.VERIFIED)
 _UNTOLD = (Reason.NONE, Reason.LATE)  # those who are not dismissed, or who ask until they are told
 _REPLACED_AFTER_S = 2.0  # four heartbeats
 
@@ -111,7 +112,10 @@ class Roster:
     def admit(self, receiver: int, host: str, order_seen: int, now: float) -> Member:
         if order_seen >> 31:
             raise Malformed("out of range")
-        finished = [member for member in self.members.values() if member.outcome.is_final]
+        is_crowded = len(self.members) >= min(MAX_REMEMBERED, MAX_RECEIVERS)
+        finished = (
+            [member for member in self.members.values() if member.outcome.is_final] if is_crowded else []
+        )
         if self._forgets and finished and len(self.members) >= MAX_REMEMBERED:
             del self.members[finished.pop(0).id]
         if len(self.members) >= min(MAX_REMEMBERED, MAX_RECEIVERS + len(finished)):
@@ -185,9 +189,10 @@ class Roster:
         """Each receiver that went quiet unfinished, with the one that then came from its host for its output."""
         gone = [
             member
-            for member in self.present()
-            if member.outcome is not Outcome.VERIFIED
-            and (member.outcome.is_final or now - member.heard_at > _REPLACED_AFTER_S)
+            for member in self.members.values()
+            if (now - member.heard_at > _REPLACED_AFTER_S or member.outcome in _UNFINISHED)
+            and member.status
+            and member.outcome is not Outcome.VERIFIED
         ]
         for new in self.having(Outcome.WAITING, Outcome.RECEIVING, Outcome.VERIFIED) if gone else ():
             old = None if new.is_restart else next((old for old in gone if _succeeds(new, old)), None)

@@ -5,7 +5,7 @@ from statistics import median
 
 import pytest
 
-from idnc_net.lab.virtual.paths import Case, build, generate, measure
+from idnc_net.lab.virtual.paths import Case, build, generate, lasting_shares, measure
 from idnc_net.lab.virtual.room import Room
 from idnc_net.protocol.cadence import REPORTS_PER_S
 from tests.protocol.rooms import PACKET, lossy, random_bytes
@@ -61,6 +61,18 @@ def test_it_notices_tcp_in_a_buffer_too_small_to_show_a_queue(rate_bps, queue_s,
     case = Case(rate_bps=rate_bps, queue_s=queue_s, rtt_s=rtt_s, loss=0.02 * (seed % 2), has_competitor=True)
     figures = measure(case, seed)
     assert figures.share / 2 > 0.25 and figures.competitor_share > 0.25
+
+
+@pytest.mark.parametrize(
+    ("queue_s", "rtt_s", "is_tcp_first"), [(0.004, 0.03, False), (0.004, 0.03, True), (0.01, 0.08, False)]
+)
+def test_tcp_gets_time_to_grow_on_a_path_far_longer_than_its_buffer(queue_s, rtt_s, is_tcp_first):
+    assert min(lasting_shares(Case(queue_s=queue_s, rtt_s=rtt_s), 5, is_tcp_first, seconds=20)) > 0.25
+
+
+@pytest.mark.parametrize("queue_s", [0.004, 0.03])
+def test_leaving_room_costs_little_when_nobody_takes_it(queue_s):
+    assert measure(Case(queue_s=queue_s, rtt_s=0.08, loss=0.02), seed=1).share > 0.92
 
 
 @pytest.mark.parametrize("seed", [6220, 8130, 8462])
