@@ -70,8 +70,6 @@ class Receiving(Daemon[ReceiveResult]):
         self._new_sink, self._is_open, self._sink_lock = new_sink, False, asyncio.Lock()
         self._wanted: Announce | None = None
         self._named, self._why_silent = named, ""
-        self._longest_bytes = STANDARD_DATAGRAM
-        """That any of its interfaces has carried. A pass keeps its size when the route changes."""
         self._direct: dict[socket.AddressFamily, Transport] = {}
         """With --from, these take the place of `_feedback`, and last as long as the daemon."""
         self._unicast_handlers = replace(
@@ -128,8 +126,11 @@ class Receiving(Daemon[ReceiveResult]):
         self._notify(Notice("info", "asking", {"sender": named.shown, "buffer_bytes": granted}))
 
     async def _open_sockets(self, route: Route) -> tuple[str, dict[str, object]]:
-        self._longest_bytes, scope = max(self._longest_bytes, route.datagram_bytes), route.interface.index
-        handlers = replace(self._handlers, landing=self._landing, longest_bytes=self._longest_bytes)
+        longest_bytes, scope = (
+            max(self.machine.drops.longest_bytes, route.datagram_bytes),
+            route.interface.index,
+        )
+        handlers = replace(self._handlers, landing=self._landing, longest_bytes=longest_bytes)
         self._member = group_socket(route)
         granted = buffer_bytes(self._member)
         self._group = await open_transport(self._kind, self._member, scope, handlers)

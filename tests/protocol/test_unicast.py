@@ -63,6 +63,18 @@ def test_a_mixed_group_costs_one_copy_and_one_for_each_deaf_receiver(pipe, key):
     assert room.senders[0].said("there is no key") == (key is None)
 
 
+def test_a_short_transfer_counts_as_unicast_though_the_offer_that_says_so_is_lost():
+    room = mixed_room("u", size=20 * PACKET)
+
+    def passes(datagram):
+        header = read_header(datagram)
+        return header.kind != Kind.OFFER or not Codec(header.transfer).unpack(header, datagram).is_direct
+
+    room.receivers[0].inward.filter = passes
+    finish(room)
+    assert room.receivers[0].machine.result().via == "unicast"
+
+
 @pytest.mark.parametrize("count", [4, 20])
 def test_each_gets_only_the_repairs_that_it_needs_and_its_true_loss_is_measured(count):
     room = mixed_room("m" + "u" * (count - 1), loss=0.1, size=SIZE // 2, link=LAN, rate_bps=100e6)

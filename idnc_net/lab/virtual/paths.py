@@ -197,9 +197,10 @@ def measure(case: Case, seed: int) -> Figures:
 def lasting_shares(case: Case, seed: int, is_tcp_first: bool, seconds: float = 30.0) -> tuple[float, float]:
     """Of the bottleneck: our new packets, without repairs, and a TCP flow. The first fifth is left out."""
     room = build(case, seed, size=round(1.1 * seconds * case.rate_bps / 8))
-    sender, competitor = room.senders[0].machine, _competitor(room, case)
+    competitor = _competitor(room, case)
     room.clock.at(0.0 if is_tcp_first else _LATE_S, competitor.start)
     room.run(seconds / 5)
+    sender = room.senders[0].machine
     packets, competed_bytes = sender.result().packets, competitor.delivered_bytes
     room.run(seconds)
     link_bytes = 0.8 * seconds * case.rate_bps / 8

@@ -6,7 +6,7 @@ The driver calls `handle` with datagrams and `read` while its sink has room, and
 
 from __future__ import annotations
 
-from collections import Counter, deque
+from collections import deque
 from dataclasses import replace
 from math import inf
 
@@ -24,6 +24,7 @@ from idnc_net.protocol.events import (
 from idnc_net.protocol.receiver.choice import Choice, Step
 from idnc_net.protocol.receiver.delivery import Delivery
 from idnc_net.protocol.receiver.discovery import Discovery
+from idnc_net.protocol.receiver.drops import Drops
 from idnc_net.protocol.receiver.link import Link, Presence
 from idnc_net.protocol.receiver.reception import Reception
 from idnc_net.protocol.receiver.states import TRANSITIONS, State
@@ -38,7 +39,6 @@ from idnc_net.protocol.settings import DEFAULT_TIMEOUT_S, ReceiverSettings
 from idnc_net.protocol.wire.bodies import Kind
 from idnc_net.protocol.wire.buffers import Batch, Landing
 from idnc_net.protocol.wire.codec import Header, read_header
-from idnc_net.protocol.wire.limits import STANDARD_DATAGRAM
 from idnc_net.protocol.wire.messages import (
     Bye,
     Ending,
@@ -71,7 +71,7 @@ class Receiver:
         """Set from the end of SEARCHING on."""
         self._settings, self._voice = settings, Voice(receiver, now)
         self._timeout_s = settings.timeout_s or DEFAULT_TIMEOUT_S
-        self._dropped: Counter[str] = Counter()
+        self.drops = Drops(settings.datagram_bytes)
         self._discovery = Discovery(settings, receiver, self.events.append, now)
         self.tether = Tether(settings, self._voice, self.events.append, now)
         self._unsent: list[tuple[bytes, Address]] = []
@@ -142,9 +142,7 @@ class Receiver:
                     current.take_in(item, arrived)
                     link.heard_at = arrived
             except Malformed as error:
-                reason = "too long" if error.reason == "corrupted" and self._was_cut(item) else error.reason
-                # While it moves between multicast and unicast, it hears much twice.
-                self._dropped[reason] += reason != "stale" or tether.codec is None
+                reason = self.drops.count(error.reason, item, may_hear_twice=tether.codec is not None)
                 if self.link is None and not self._settings.senders:
                     self._discovery.refused(reason, address)
         return current.reporter.rest_s(arrived) if (current := self._current) else 0.0
@@ -176,6 +174,7 @@ class Receiver:
             buffer_packets=buffer_packets,
         )
         self._choice.listening_since = now
+        self.drops.allow(datagram_bytes)
 
     def note_overflow(self, dropped: int) -> None:
         """The datagrams that a small socket has dropped since the last call."""
@@ -255,12 +254,8 @@ class Receiver:
         else:
             outcome = Outcome.RECEIVING if self._current else Outcome.WAITING if link else Outcome.JOINING
         seconds = self._now - self._began if self._reception else 0.0
-        own = Facts(outcome, self._cause, seconds, dict(+self._dropped), self._settings.buffer_bytes, path)
-        return summarize(link, output, self._reception, self.tether.offer, own)
-
-    def _was_cut(self, item: object) -> bool:
-        """The driver may cut short a datagram that is longer than its interface carries."""
-        return isinstance(item, bytes) and len(item) > max(STANDARD_DATAGRAM, self._settings.datagram_bytes)
+        own = Facts(outcome, self._cause, seconds, self.drops.counts, self._settings.buffer_bytes, path)
+        return summarize(link, output, self._reception, self.tether, own)
 
     def _enter(self, state: State) -> None:
         assert state in TRANSITIONS[self.state], f"{self.state} to {state}"

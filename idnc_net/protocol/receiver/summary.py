@@ -7,9 +7,9 @@ from typing import NamedTuple
 from idnc_net.protocol.receiver.link import Link
 from idnc_net.protocol.receiver.reception import Reception
 from idnc_net.protocol.receiver.stock import BlockOutput
+from idnc_net.protocol.receiver.tether import Tether
 from idnc_net.protocol.receiver.verification import Output
 from idnc_net.protocol.results import Outcome, ReceiveResult
-from idnc_net.protocol.wire.messages import Offer
 from idnc_net.text import printable
 
 
@@ -28,10 +28,10 @@ def summarize(
     link: Link | None,
     output: Output | BlockOutput,
     reception: Reception | None,
-    offer: Offer | None,
+    tether: Tether,
     facts: Facts,
 ) -> ReceiveResult:
-    tally = reception.tally if reception else None
+    tally, offer = reception.tally if reception else None, tether.offer
     return ReceiveResult(
         name=printable(link.announce.name) if link else None,
         sender=link.address.host if link else None,
@@ -47,6 +47,6 @@ def summarize(
         repairs=reception.intake.repairs if reception else 0,
         delay_s=tally.wait_us / 1e6 if tally else None,
         skipped=output.skipped,
-        via="unicast" if offer and offer.is_direct else "multicast",
+        via="unicast" if tether.is_direct or (reception and tether.has_never_heard) else "multicast",
         files=output.assembler.files if isinstance(output, BlockOutput) else None,
     )

@@ -50,6 +50,11 @@ class Tether:
     def is_direct(self) -> bool:
         return self.offer is not None and self.offer.is_direct
 
+    @property
+    def has_never_heard(self) -> bool:
+        """The multicast. Whatever came then came by unicast, even if the offer that says so was lost."""
+        return self.codec is not None and self._heard_at == -inf
+
     def follow(self, link: Link, now: float) -> None:
         """A receiver that found its sender by multicast asks it too, if it offers unicast."""
         if not self._settings.senders:
