@@ -31,7 +31,7 @@ class Lookout:
     def open_up(self, path: Path, limit_bps: float, now: float) -> None:
         """The path is full at this rate. Leave a part of it free, if it is long and the time has come."""
         growth = self._growth
-        if (self._opening is None or now >= self._opening.next_at) and is_long(path, limit_bps):
+        if (self._opening is None or self._opening.is_outdated(limit_bps, now)) and is_long(path, limit_bps):
             self._opening = Opening(
                 path, limit_bps, growth.safe_depth_s if growth.has_overflowed else inf, now
             )
@@ -52,8 +52,8 @@ class Lookout:
         self, trial: QueueTrial | LossTrial, rate_bps: float, was_limited: bool, is_last: bool, now: float
     ) -> Sharing | None:
         """`was_limited` if another cut had lately helped, and `is_last` unless a second trial follows this one."""
-        path, growth, opening = trial.witness, self._growth, self._opening
-        is_left = path.is_queued
+        path, growth = trial.witness, self._growth
+        is_left = path.queued_arrivals > 1  # one may be a host's own delay
         is_foreign = isinstance(trial, QueueTrial) and (trial.left > 1 or (trial.is_decisive and is_left))
         if was_limited and is_left:  # a short queue must outlast two cuts
             is_foreign |= now - self._residue_at < CALM_S
@@ -61,10 +61,8 @@ class Lookout:
         if is_foreign and is_last and now >= self.share_at:
             limit_bps = max(path.carried_bps, trial.capacity_bps)
             return self._share(path, limit_bps, growth.peak_bps, trial.suspect.last.rtt_s, now)
-        if trial.helped and opening and opening.holds(trial.suspect.first.sent_at) and opening.holds(now):
-            opening.fill(rate_bps, now)
-        elif trial.helped and was_limited:
-            self.open_up(path, rate_bps, now)
+        if trial.helped:
+            self._on_limit(trial, rate_bps, now)
         return None
 
     def after_sharing(self, sharing: Sharing, now: float) -> None:
@@ -75,6 +73,20 @@ class Lookout:
 
     def forget(self) -> None:
         self._opening = None
+
+    def _on_limit(self, trial: QueueTrial | LossTrial, limit_bps: float, now: float) -> None:
+        opening = self._opening
+        if not self._growth.is_at_sure_limit(limit_bps):
+            self._opening = None  # it may be a passing hiccup, at which the rate must not stay
+        elif (
+            opening
+            and opening.witness is trial.witness
+            and opening.holds(trial.suspect.first.sent_at)
+            and opening.holds(now)
+        ):
+            opening.fill(limit_bps, now)
+        else:
+            self.open_up(trial.witness, limit_bps, now)
 
     def _share(self, path: Path, limit_bps: float, peak_bps: float, full_rtt_s: float, now: float) -> Sharing:
         self._opening = None

@@ -49,6 +49,8 @@ class Path:
         """The arrivals since the loss was last as low as usual."""
         self.emptied: Arrival | None = None
         """The latest arrival that met no queue, or came after the sender had run out of data."""
+        self.queued_arrivals = 0
+        """The latest in a row that met a queue, however short."""
         self.crowding = Crowding()
         self._usual_weight, self._is_out = 0, False
         self._bare_lost = self._bare_offered = self._usual_lost = self._usual_gaps = 0.0
@@ -95,13 +97,6 @@ class Path:
     @property
     def empty_rtt_s(self) -> float:
         return self.least_rtt_s + self.residue_s
-
-    @property
-    def is_queued(self) -> bool:
-        """The latest arrival met a queue, however short."""
-        assert self.latest
-        jitter_s = self.noise_s * (_NOISE_TOLERATED if self.noise_s > _JITTERY_S else 1)
-        return self.latest.rtt_s > self.empty_rtt_s + jitter_s
 
     @property
     def carried_bps(self) -> float:
@@ -185,7 +180,10 @@ class Path:
 
     def _observe_emptiness(self, step: Span) -> None:
         """Between two arrivals that met no queue, no other flow had a part in the loss."""
-        if not self.is_queued or step.last.idles > step.first.idles:
+        jitter_s = self.noise_s * (_NOISE_TOLERATED if self.noise_s > _JITTERY_S else 1)
+        is_queued = step.last.rtt_s > self.empty_rtt_s + jitter_s
+        self.queued_arrivals = self.queued_arrivals + 1 if is_queued else 0
+        if not is_queued or step.last.idles > step.first.idles:
             self.emptied = step.last
         if max(step.first.rtt_s, step.last.rtt_s) <= self.empty_rtt_s:
             kept = _LOSS_MEMORY / (_LOSS_MEMORY + step.offered)

@@ -29,7 +29,7 @@ def after(queues_ms, buffer_s=inf, was_clear=True):
     for step, queue_ms in enumerate(queues_ms):
         now = 1.0 + step * 1.01 * STEP_S
         opening.observe(arrival(now, EMPTY_S + queue_ms / 1e3), 0, now)
-    return "filled" if opening.is_filled else "narrow" if opening.rate_bps > 18e6 else "wide"
+    return "filled" if opening.is_filled else "narrow" if opening.rate_bps > 18.5e6 else "wide"
 
 
 @pytest.mark.parametrize(
@@ -39,20 +39,28 @@ def after(queues_ms, buffer_s=inf, was_clear=True):
         ([0, 0, 9, 0, 0] * 4, "narrow"),
         ([10 - 0.6 * step for step in range(16)], "narrow"),
         ([3] * 5 + [0] * 15, "wide"),
-        ([3] * 10, "filled"),
-        ([0, 3, 3, 0, 3] * 2, "filled"),
+        ([3] * 10, "wide"),
+        ([3] * 25, "filled"),
+        ([3] * 5 + [0] * 5 + [3] * 5, "filled"),
+        ([0, 3, 3, 0, 3] + [0] * 9 + [3, 3, 0, 3], "filled"),
     ],
 )
-def test_only_a_queue_that_stands_twice_shows_another_flow(queues_ms, state):
+def test_only_a_queue_that_comes_back_or_outlasts_the_widest_opening_shows_another_flow(queues_ms, state):
     assert after(queues_ms) == state
 
 
 def test_a_shorter_queue_counts_in_a_buffer_that_holds_no_more():
-    assert (after([1] * 10), after([1] * 10, buffer_s=0.002)) == ("narrow", "filled")
+    assert (after([1] * 25), after([1] * 25, buffer_s=0.002)) == ("narrow", "filled")
 
 
 def test_a_path_that_was_never_clear_shows_nothing():
-    assert after([3] * 10, was_clear=False) == "narrow"
+    assert after([3] * 25, was_clear=False) == "narrow"
+
+
+def test_the_next_opening_comes_sooner_if_the_limit_has_risen():
+    opening = Opening(path_with(EMPTY_S), 20e6, inf, 0.0)
+    assert [opening.is_outdated(22e6, now) for now in (1, 3)] == [False, True]
+    assert [opening.is_outdated(20e6, now) for now in (3, 8)] == [False, True]
 
 
 def test_a_lan_gets_no_openings():

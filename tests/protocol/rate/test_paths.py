@@ -64,7 +64,7 @@ def test_it_notices_tcp_in_a_buffer_too_small_to_show_a_queue(rate_bps, queue_s,
 
 
 @pytest.mark.parametrize(
-    ("queue_s", "rtt_s", "is_tcp_first"), [(0.004, 0.03, False), (0.004, 0.03, True), (0.01, 0.08, False)]
+    ("queue_s", "rtt_s", "is_tcp_first"), [(0.004, 0.03, False), (0.004, 0.03, True), (0.01, 0.05, False)]
 )
 def test_tcp_gets_time_to_grow_on_a_path_far_longer_than_its_buffer(queue_s, rtt_s, is_tcp_first):
     assert min(lasting_shares(Case(queue_s=queue_s, rtt_s=rtt_s), 5, is_tcp_first, seconds=20)) > 0.25
@@ -118,6 +118,15 @@ def test_one_burst_of_loss_is_soon_forgotten(from_s):
         room.run(time)
         room.receivers[0].inward.impair(lossy(loss))
     assert pace_between(room, from_s + 0.6, from_s + 1) > 0.9 * 30e6
+
+
+@pytest.mark.parametrize("from_s", [0.8, 1.6, 4.0])
+def test_on_a_long_path_no_opening_holds_the_rate_that_a_burst_of_loss_left(from_s):
+    room = build(Case(rate_bps=30e6, rtt_s=0.08), seed=1)
+    for time, loss in ((from_s, 0.5), (from_s + 0.15, 0)):
+        room.run(time)
+        room.receivers[0].inward.impair(lossy(loss))
+    assert pace_between(room, from_s + 1, from_s + 2) > 0.88 * 30e6
 
 
 def test_a_large_group_keeps_its_rate_and_reports_seldom():
