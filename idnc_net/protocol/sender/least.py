@@ -5,6 +5,7 @@ from __future__ import annotations
 from heapq import heappop, heappush
 
 _KEPT_PER_SLOT = 4
+_FEW = 32  # are quicker to read than to keep in order
 
 
 class Least:
@@ -16,18 +17,21 @@ class Least:
 
     def put(self, slot: int, value: int) -> None:
         values = self._values
-        if values.get(slot) == value:
-            return
+        if self._heap and values.get(slot) != value:
+            heappush(self._heap, (value, slot))
+            if len(self._heap) > _KEPT_PER_SLOT * len(values):
+                self._heap.clear()
         values[slot] = value
-        heappush(self._heap, (value, slot))
-        if len(self._heap) > _KEPT_PER_SLOT * len(values):
-            self._heap = sorted(zip(values.values(), values, strict=True))
 
     def forget(self, slot: int) -> None:
         del self._values[slot]
 
     def get(self) -> int:
         heap, values = self._heap, self._values
+        if not heap:
+            if len(values) <= _FEW:
+                return min(values.values())
+            heap += sorted(zip(values.values(), values, strict=True))
         while heap[0][0] != values.get(heap[0][1]):
             heappop(heap)
         return heap[0][0]
