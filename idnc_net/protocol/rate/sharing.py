@@ -23,7 +23,7 @@ _SHARE, _PULSE_GAIN, _STRONG_GAIN = 0.5, 1.9, 5.0
 _HALF_OF_LINK = 0.56  # of what a strong pulse gets, since the other flow keeps a part even then
 _WARY_HALF = 0.4  # of a link whose queue the pause has emptied, where a pulse understates the share
 _PULSE_PACKETS, _PULSE_REPORTS, _SURE_PULSES = 16, 3, 3
-_LONG_S = 0.04
+_LONG_S, _LONGEST_WAIT_S = 0.04, 10.0
 _PULSES_APART, _SETTLING_S, _SHORTEST_PERIOD_S = 5, 0.15, 0.6
 _LARGEST_CUT, LARGEST_RISE, _SMOOTHING, _FAR = 2.0, 4.0, 0.7, 1.5
 _CLEAN_PULSES, _CLEAN_PULSES_AT_FIRST, _ABSENCE_S = 5, 2, 2.0
@@ -105,7 +105,7 @@ class Sharing:
         """Until the other flow has made a queue again, a pulse would only hold it down."""
         latest, rtt_s = self.witness.latest, self.witness.least_rtt_s
         is_clear = latest is not None and latest.rtt_s <= rtt_s + QUEUE_S
-        return is_clear and now < self._yielded_at + refill_s(self.fair_bps / 2, rtt_s)
+        return is_clear and now < self._yielded_at + min(_LONGEST_WAIT_S, refill_s(self.fair_bps / 2, rtt_s))
 
     def _start_pulse(self, now: float) -> None:
         witness, packets_s = self.witness, _PULSE_PACKETS * PACKET_BITS / (2 * self.fair_bps)

@@ -50,3 +50,13 @@ def test_half_of_the_link_is_found_though_the_other_flow_had_hidden_its_size(pea
 def test_once_another_flow_is_certain_one_futile_pulse_does_not_end_the_sharing(futile, is_over):
     pulses = [(FULL_S, 0.15)] * 3 + [(FULL_S, 0.6)] * futile + [(FULL_S, 0.15)]
     assert share(pulses, calm_s=FULL_S).is_over is is_over
+
+
+@pytest.mark.parametrize(("link_bps", "wait_s"), [(20e6, 4.3), (1e9, 10)])
+def test_on_a_long_path_the_first_pulse_waits_for_tcp_to_grow_but_not_for_ever(link_bps, wait_s):
+    path = Path()
+    path.observe(Arrival(0, 0.08, 0, 0, 0, 0, 0, 0), 0.01, is_steady=False)
+    path.crowding.seen_at = 0
+    sharing = Sharing(path, link_bps, link_bps, 0.085, 0)
+    assert sharing.rate_bps(Sent(wait_s - 0.2, 0, 0)) == link_bps / 2
+    assert sharing.rate_bps(Sent(wait_s + 0.2, 0, 0)) != link_bps / 2
