@@ -126,11 +126,9 @@ class Receiving(Daemon[ReceiveResult]):
         self._notify(Notice("info", "asking", {"sender": named.shown, "buffer_bytes": granted}))
 
     async def _open_sockets(self, route: Route) -> tuple[str, dict[str, object]]:
-        longest_bytes, scope = (
-            max(self.machine.drops.longest_bytes, route.datagram_bytes),
-            route.interface.index,
-        )
-        handlers = replace(self._handlers, landing=self._landing, longest_bytes=longest_bytes)
+        drops, scope = self.machine.drops, route.interface.index
+        drops.allow(route.datagram_bytes)
+        handlers = replace(self._handlers, landing=self._landing, longest_bytes=drops.longest_bytes)
         self._member = group_socket(route)
         granted = buffer_bytes(self._member)
         self._group = await open_transport(self._kind, self._member, scope, handlers)

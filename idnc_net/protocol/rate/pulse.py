@@ -69,10 +69,14 @@ class Pulse:
         return self._is_queued(self.pause.first)
 
     @property
+    def is_far_behind(self) -> bool:
+        """The queue is longer than a pause could empty."""
+        return self.is_long and self.span.first.rtt_s > self.path.least_rtt_s + PULSE_S
+
+    @property
     def is_swamped(self) -> bool:
         """A deep buffer that the other flow has just overfilled drops much, however small our share is."""
-        path, span = self.path, self.span
-        return self.is_long and span.first.rtt_s > path.least_rtt_s + PULSE_S and path.may_overflow(span)
+        return self.is_far_behind and self.path.may_overflow(self.span)
 
     @property
     def is_futile(self) -> bool:

@@ -156,7 +156,7 @@ class Sharing:
     def _seek_half(self, pulse: Pulse) -> None:
         if pulse.is_behind:
             self._step_to_half(pulse)
-            self._is_link_known |= pulse.span.first.rtt_s > self.witness.least_rtt_s + PULSE_S
+            self._is_link_known |= pulse.is_far_behind
         elif pulse.gain == _STRONG_GAIN:
             half_bps, self._is_small = _HALF_OF_LINK * pulse.carried_bps, False
             self._is_link_known = half_bps < PLAIN_LOAD * self.fair_bps and not pulse.is_futile

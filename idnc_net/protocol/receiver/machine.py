@@ -174,7 +174,6 @@ class Receiver:
             buffer_packets=buffer_packets,
         )
         self._choice.listening_since = now
-        self.drops.allow(datagram_bytes)
 
     def note_overflow(self, dropped: int) -> None:
         """The datagrams that a small socket has dropped since the last call."""
